@@ -1,0 +1,3 @@
+from cellwatch.cli.main import main
+
+main()

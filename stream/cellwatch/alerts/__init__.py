@@ -1,0 +1,1 @@
+"""Alert rules and their firing and resolved state."""

@@ -1,0 +1,1 @@
+"""Per-sample estimators, one a file, and the step that chains them."""

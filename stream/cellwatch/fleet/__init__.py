@@ -1,0 +1,1 @@
+"""Reliability of all the cells that share a profile."""

@@ -1,0 +1,56 @@
+"""The decorators for compiled code, and where the machine code is cached."""
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_SHARED = ("model", "alerts")  # kernels in any subpackage may call into these
+
+
+def cache_home() -> Path:
+    """Where cellwatch keeps what it can rebuild."""
+    return Path(os.environ.get("CELLWATCH_CACHE_DIR") or platformdirs.user_cache_dir("cellwatch"))
+
+
+@functools.cache
+def _cache_dir(subpackage: str) -> str:
+    # numba notices a change to a kernel's own file but not to the files of its callees, and
+    # would run stale code after an upgrade. A folder named after all their sources cannot.
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
+    for name in sorted({subpackage, *_SHARED}):
+        for path in sorted((_PACKAGE / name).glob("*.py")):
+            digest.update(path.read_bytes())
+    folder = cache_home() / "kernels" / digest.hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return tempfile.mkdtemp(prefix="cellwatch-kernels-")  # compile on every start
+    return str(folder)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that other kernels call. Division by zero gives inf, as in numpy."""
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls, and cache it with all the kernels it uses."""
+    before = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = _cache_dir(function.__module__.split(".")[1])
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    finally:
+        numba.config.CACHE_DIR = before

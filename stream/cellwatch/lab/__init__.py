@@ -1,0 +1,1 @@
+"""Offline work on recordings: calibrate, train, validate, sensitivity."""

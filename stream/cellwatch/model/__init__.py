@@ -1,0 +1,1 @@
+"""Profiles, cell physics, and the types that pass between stages."""

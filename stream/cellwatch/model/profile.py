@@ -1,0 +1,47 @@
+"""A profile: everything known about a type of cell before one is seen."""
+
+import hashlib
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Literal
+
+from pydantic import Field
+
+from cellwatch.model.life import Life
+from cellwatch.model.section import Section
+
+
+class Profile(Section):
+    """One type of cell."""
+
+    format_version: Literal[1] = 1
+    name: str
+    chemistry: str
+    capacity_ah: float = Field(gt=0, description="Capacity of a new cell: the scale of SOC.")
+    cutoff_v: float = Field(gt=0, description="A discharge ends at this voltage, per cell.")
+    full_v: float = Field(gt=0, description="A charge ends at this voltage, per cell.")
+    eol_fraction: float = Field(0.8, gt=0, lt=1, description="Life ends at this share of capacity.")
+    series_cells: int = Field(1, ge=1, description="Cells in series behind the measured voltage.")
+    life: Life = Life()
+
+    def fingerprint(self) -> bytes:
+        """Eight bytes that change when any value does."""
+        return hashlib.blake2b(self.model_dump_json().encode(), digest_size=8).digest()
+
+
+class ProfileSet:
+    """Picks a profile by cell id: the first pattern that matches, or else the default."""
+
+    def __init__(self, default: Profile, by_pattern: Sequence[tuple[str, Profile]] = ()) -> None:
+        self.profiles = [default]
+        self._patterns: list[tuple[str, int]] = []
+        for pattern, profile in by_pattern:
+            if profile not in self.profiles:
+                self.profiles.append(profile)
+            self._patterns.append((pattern, self.profiles.index(profile)))
+
+    def index_of(self, cell_id: str) -> int:
+        return next((k for pattern, k in self._patterns if fnmatchcase(cell_id, pattern)), 0)
+
+    def of(self, cell_id: str) -> Profile:
+        return self.profiles[self.index_of(cell_id)]

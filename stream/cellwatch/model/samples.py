@@ -1,0 +1,45 @@
+"""A batch of telemetry: what every source produces and the fast stage consumes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+# Positive current is discharge. NaN is "not sent"; infinity is "sent, but not a number".
+SAMPLE = np.dtype(
+    [
+        ("time", "f8"),
+        ("voltage_v", "f8"),
+        ("current_a", "f8"),
+        ("temperature_c", "f8"),
+        ("ambient_c", "f8"),
+        ("pack_median_v", "f8"),  # of the cell voltages in the same pack message
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Samples of any number of cells, in arrival order: row k belongs to `cell_ids[k]`."""
+
+    cell_ids: list[str]
+    rows: NDArray[np.void]
+
+    @classmethod
+    def from_columns(cls, cell_ids: str | Sequence[str], **columns: ArrayLike) -> "Samples":
+        """Build a batch from arrays or scalars named after the fields of SAMPLE."""
+        count = np.size(columns["time"])
+        rows = np.full(count * len(SAMPLE), np.nan).view(SAMPLE)
+        for name, values in columns.items():
+            rows[name] = values
+        return cls([cell_ids] * count if isinstance(cell_ids, str) else list(cell_ids), rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice) -> "Samples":
+        return Samples(self.cell_ids[part], self.rows[part])
+
+    def take(self, positions: NDArray[np.integer]) -> "Samples":
+        return Samples([self.cell_ids[k] for k in positions.tolist()], self.rows[positions])

@@ -1,0 +1,1 @@
+"""Per-cycle estimators, one a file, and the forecast that joins them."""

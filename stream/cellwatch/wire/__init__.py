@@ -1,0 +1,1 @@
+"""Decoding and encoding of messages and saved state."""

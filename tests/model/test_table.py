@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from cellwatch.model.table import CellTable
+
+LAYOUT = {
+    "cell": np.dtype([("on", "?"), ("soc", "f8")], align=True),
+    "particles": np.dtype(("f4", (2, 5))),
+}
+
+
+def test_state_survives_growth_and_a_round_trip():
+    table, other = CellTable(LAYOUT, len), CellTable(LAYOUT, len)
+    slot = table.slot("a")
+    table.arrays["cell"]["soc"][slot] = 0.5
+    table.arrays["particles"][slot] = 3
+    table.slots([f"c{n}" for n in range(100)])
+    other.slot("first")
+    other.load("a", table.dump("a"))
+    slot = other.slot("a")
+    assert other.arrays["cell"]["soc"][slot] == 0.5
+    assert (other.arrays["particles"][slot] == 3).all()
+    assert other.seed[slot] == table.seed[table.slot("a")]
+
+
+def test_a_reused_slot_starts_blank():
+    table = CellTable(LAYOUT, len)
+    table.load("a", b"\x01" * table.row_bytes)
+    table.remove("a")
+    table.slot("b")
+    assert "a" not in table
+    assert table.dump("b") == bytes(table.row_bytes)
+
+
+def test_state_of_the_wrong_size_is_refused():
+    with pytest.raises(ValueError, match="bytes"):
+        CellTable(LAYOUT, len).load("a", b"short")
