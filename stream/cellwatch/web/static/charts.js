@@ -1,0 +1,190 @@
+// The charts of a cell and of a fleet, for both the dashboard and the report.
+// Each function gives a plotly figure, or a sentence when there is nothing to draw.
+"use strict";
+
+const some = (values) => values?.some((value) => value != null);
+const scaled = (values, factor) => values.map((value) => (value == null ? null : value * factor));
+const label = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+const axis = (text, more = {}) => ({ title: { text }, ...more });
+
+function line(name, x, y, hue, { dash = "solid", width = 1.8, ...more } = {}) {
+  const mode = x.length === 1 ? "markers" : "lines";
+  return some(y) && { name, x, y, mode, line: { color: colour(hue), width, dash }, ...more };
+}
+
+/** One closed outline for each unbroken run, since plotly would fill across the gaps. */
+function band(name, x, low, high, hue) {
+  const outline = { x: [], y: [] };
+  let run = [];
+  for (let k = 0; k <= x.length; k++) {
+    if (low[k] != null && high[k] != null) {
+      run.push(k);
+    } else if (run.length) {
+      const back = [...run].reverse();
+      outline.x.push(...run.map((j) => x[j]), ...back.map((j) => x[j]), null);
+      outline.y.push(...run.map((j) => low[j]), ...back.map((j) => high[j]), null);
+      run = [];
+    }
+  }
+  return outline.x.length > 0 && {
+    name, ...outline, mode: "lines", line: { width: 0 }, hoverinfo: "skip",
+    fill: "toself", fillcolor: colour(hue, 0.18),
+  };
+}
+
+const figure = (traces, layout) => ({
+  data: traces.filter(Boolean), layout: { showlegend: true, hovermode: "x unified", ...layout },
+});
+
+/** Dates in the reader's time zone, or else the time into the test. */
+function timeAxis(times) {
+  const known = times.filter((time) => time != null);
+  if (isDate(known[0])) {
+    const local = (time) => 1000 * time - 60000 * new Date(1000 * time).getTimezoneOffset();
+    return [times.map(local), { type: "date" }];
+  }
+  const span = known.at(-1) - known[0];
+  const [unit, seconds] = span > 4e5 ? ["days", 86400] : span > 1e4 ? ["h", 3600] : ["min", 60];
+  return [scaled(times, 1 / seconds), axis(`Time (${unit})`, { hoverformat: ".2f" })];
+}
+
+/** Make a chart over the time of the estimates, which keeps its zoom while the key stays. */
+const overTime = (build) => ({ estimates, key }) => {
+  if (!estimates.time?.length) return "No estimates for this cell.";
+  const [x, xaxis] = timeAxis(estimates.time);
+  const made = build(estimates, x);
+  if (typeof made === "string") return made;
+  const range = x.length > 1 ? [x[0], x.at(-1)] : undefined;
+  return figure(made[0], { xaxis: { ...xaxis, range }, uirevision: key, ...made[1] });
+};
+
+const electrical = overTime((e, x) => [
+  [
+    line("Voltage", x, e.voltage_v, "blue"),
+    line("Current (discharge is positive)", x, e.current_a, "orange", { yaxis: "y2", width: 1.1 }),
+  ],
+  {
+    yaxis: axis("V", { domain: [0.4, 1], hoverformat: ".3f" }),
+    yaxis2: axis("A", { domain: [0, 0.32], hoverformat: ".2f" }),
+    xaxis2: undefined, hoversubplots: "axis", grid: { rows: 2, columns: 1 },
+  },
+]);
+
+const charge = overTime((e, x) => {
+  const edge = (sigmas) => e.soc.map((soc, k) =>
+    soc == null ? null : 100 * Math.min(1, Math.max(0, soc + sigmas * e.soc_sigma[k])));
+  return [
+    [
+      band("±2σ", x, edge(-2), edge(2), "accent"),
+      line("Estimate", x, scaled(e.soc, 100), "accent"),
+      line("Reference", x, scaled(e.reference_soc ?? [], 100), "text", { dash: "dot", width: 1.3 }),
+    ],
+    { yaxis: axis("%", { range: [-3, 103], hoverformat: ".1f" }) },
+  ];
+});
+
+const temperature = overTime((e, x) => {
+  if (!some(e.core_temperature_c) && !some(e.temperature_c)) return "This cell reports no temperature.";
+  return [
+    [
+      line("Surface", x, e.temperature_c, "blue", { width: 1.3 }),
+      line("Core (estimate)", x, e.core_temperature_c, "orange"),
+      line("Core (measured)", x, e.reference_core_c, "text", { dash: "dot", width: 1.3 }),
+    ],
+    { yaxis: axis("°C", { hoverformat: ".1f" }) },
+  ];
+});
+
+const cutOff = overTime((e, x) => {
+  if (!some(e.eod_s)) return "No discharge in this period, so no forecast.";
+  const minutes = (seconds) => scaled(seconds ?? [], 1 / 60);
+  return [
+    [
+      band("90 % band", x, minutes(e.eod_s_p05), minutes(e.eod_s_p95), "violet"),
+      line("Forecast", x, minutes(e.eod_s), "violet"),
+      line("What happened", x, minutes(e.true_eod_s), "text", { dash: "dot", width: 1.3 }),
+    ],
+    { yaxis: axis("min", { range: upTo(minutes(e.eod_s), minutes(e.true_eod_s)), hoverformat: ".1f" }) },
+  ];
+});
+
+/** A range that holds nearly all of a forecast: its first wild guesses would flatten the rest. */
+function upTo(forecast, truth = []) {
+  const sorted = forecast.filter((value) => value != null).sort((a, b) => a - b);
+  const top = Math.max(1.4 * sorted[Math.floor(0.9 * sorted.length)], ...truth.map((v) => 1.1 * v));
+  return [0, top || 1];
+}
+
+const METHOD_HUES = ["blue", "orange", "pink", "olive", "violet", "muted"];
+
+/** Capacity so far, and straight lines from there to where each method puts the end of life. */
+function capacity({ history, health, key }) {
+  if (!some(history.capacity_ah)) return "Capacity shows after the first measured discharge.";
+  const { cycle, capacity_ah: now, eol_capacity_ah: limit } = health;
+  const ahead = limit != null && now > limit && health.rul_cycles != null;
+  const toEnd = (name, left, hue, style) =>
+    left != null && line(label(name), [cycle, cycle + left], [now, limit], hue, style);
+  const methods = Object.keys(health).filter((name) => /^rul_cycles_(?!p\d\d$)/.test(name));
+  const [early, late] = [health.rul_cycles_p05, health.rul_cycles_p95].map((left) => cycle + left);
+  const forecast = !ahead ? [] : [
+    { ...band("90 % band", [0], [0], [0], "accent"), x: [cycle, early, late], y: [now, limit, limit] },
+    toEnd("Forecast", health.rul_cycles, "accent", { dash: "dash", width: 2.2 }),
+    ...methods.map((name, k) =>
+      toEnd(name.slice("rul_cycles_".length), health[name], METHOD_HUES[k % 6], { dash: "dot", width: 1.3 })),
+  ];
+  const last = ahead ? Math.min(late, cycle + 3 * health.rul_cycles + 10) : cycle;
+  return figure(
+    [
+      line("Measured", history.cycle, history.measured_capacity_ah, "muted",
+        { mode: "markers", marker: { size: 4, color: colour("muted", 0.55) } }),
+      line("Capacity", history.cycle, history.capacity_ah, "accent", { width: 2.2 }),
+      ...forecast,
+    ],
+    {
+      xaxis: axis("Cycle", { range: [history.cycle[0] - 1, 1.03 * last + 1], hoverformat: ".0f" }),
+      yaxis: axis("Ah", { hoverformat: ".3f" }), uirevision: key,
+      shapes: limit == null ? [] : [{
+        type: "line", xref: "paper", x0: 0, x1: 1, y0: limit, y1: limit,
+        line: { color: colour("critical"), width: 1 },
+        label: { text: "End of life", textposition: "start", font: { color: colour("critical") } },
+      }],
+    },
+  );
+}
+
+function lifeLeft({ history: h, key }) {
+  if (!some(h.rul_cycles)) return "A life forecast needs a few measured cycles.";
+  return figure(
+    [
+      band("90 % band", h.cycle, h.rul_cycles_p05, h.rul_cycles_p95, "accent"),
+      line("Forecast", h.cycle, h.rul_cycles, "accent"),
+      line("What happened", h.cycle, h.true_rul_cycles, "text", { dash: "dot", width: 1.3 }),
+    ],
+    {
+      xaxis: axis("Cycle"), uirevision: key,
+      yaxis: axis("Cycles", { range: upTo(h.rul_cycles, h.true_rul_cycles), hoverformat: ".0f" }),
+    },
+  );
+}
+
+const CELL_CHARTS = [
+  ["Voltage and current", electrical],
+  ["State of charge", charge],
+  ["Temperature", temperature],
+  ["Time to cut-off", cutOff],
+  ["Capacity and its forecast", capacity],
+  ["Life left, as forecast at each cycle", lifeLeft],
+];
+
+/** The cards for a cell's charts, and a function that draws a cell in them. */
+function cellCharts() {
+  const nodes = CELL_CHARTS.map(() => el("div", { className: "chart" }));
+  const cards = CELL_CHARTS.map(([title], k) =>
+    el("section", { className: "card half" }, el("h3", {}, title), nodes[k]));
+  const show = (cell) => CELL_CHARTS.forEach(([, build], k) => {
+    // A cell known only by its capacity per cycle has nothing to show over time.
+    cards[k].hidden = k < 4 && !cell.estimates.time?.length;
+    if (!cards[k].hidden) draw(nodes[k], () => build(cell));
+  });
+  return { cards, show };
+}

@@ -1,0 +1,47 @@
+// Draws the charts of a self-contained page, from the compressed data inside it.
+"use strict";
+
+function unpack(id) {
+  const bytes = Uint8Array.from(atob($(id).textContent), (letter) => letter.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  return new Response(stream).text();
+}
+
+const views = {
+  chart: (node, figure) => draw(node, () => figure),
+
+  survival(node, fleet) {
+    const chart = el("div", { className: "chart" });
+    node.append(el("section", { className: "card" }, el("h3", {}, "Fleet survival"), chart));
+    draw(chart, () => survival(fleet));
+  },
+
+  /** One cell at a time, over the whole recording or a part of it. */
+  cells(node, cells) {
+    const charts = cellCharts();
+    const options = cells.map((cell) => el("option", {}, cell.cell_id));
+    const choice = el("select", { ariaLabel: "Cell" }, ...options);
+    const buttons = el("div", { className: "row" });
+    function show(chosen) {
+      const cell = cells[choice.selectedIndex];
+      const period = cell.periods.at(chosen);
+      buttons.replaceChildren(...cell.periods.map((other, k) =>
+        el("button", { ariaPressed: other === period, onclick: () => show(k) }, other.name)));
+      const key = `${choice.selectedIndex} ${period?.name}`;
+      charts.show({ ...cell, estimates: period?.estimates ?? {}, key });
+    }
+    choice.onchange = () => show(0);
+    node.append(el("div", { className: "row" }, choice, buttons), ...charts.cards);
+    show(0);
+  },
+};
+
+(async () => {
+  const nodes = document.querySelectorAll("[data-view]");
+  if (nodes.length) {
+    document.head.append(el("script", {}, await unpack("plotly")));
+    const data = JSON.parse(await unpack("data"));
+    nodes.forEach((node) => views[node.dataset.view](node, data[node.dataset.block]));
+  }
+  document.body.dataset.ready = "true";
+})();
