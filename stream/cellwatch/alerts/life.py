@@ -1,0 +1,99 @@
+"""The two end-of-life alerts.
+
+`eol_approaching` fires when the forecast has been within the warning horizon for a few cycles,
+and resolves when `eol_reached` takes over or the forecast stays well clear. `eol_reached` fires
+when most of the latest measurements are under the limit, and resolves only if the capacity is
+back by more than a rest can give, for longer than such a recovery lasts.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellwatch.alerts.record import alert_record
+from cellwatch.model.life import Life
+from cellwatch.model.records import Record
+
+CYCLES_TO_FIRE = 3
+CYCLES_TO_RESOLVE = 15
+CLEAR_HORIZONS = 3.0
+VOTERS = 9
+MIN_VOTERS = 3
+RECOVERED = 0.03  # of rated capacity
+
+LIFE_ALERTS = np.dtype(
+    [
+        ("approaching", "i4"),
+        ("approaching_episode", "i4"),
+        ("streak", "i4"),  # cycles in a row that speak for a change of `approaching`
+        ("reached", "i4"),
+        ("reached_episode", "i4"),
+        ("reached_told", "i4"),
+        ("seen_alive", "i8"),
+        ("eol_cycle", "f8"),
+    ]
+)
+
+
+def judge_end(
+    state: Any, cycles: NDArray[np.float64], soh: NDArray[np.float64], level: float, limit: float
+) -> None:
+    """Decide from the latest measurements, and their cleaned `level`, whether life has ended."""
+    if len(soh) < MIN_VOTERS:
+        return
+    if state["reached"]:
+        if (soh > limit + RECOVERED).mean() > 0.75:
+            state["reached"] = False
+        return
+    under = soh[-VOTERS:] < limit
+    if under.mean() > 0.5 and under[-1] and level < limit:
+        state["reached"] = True
+        state["eol_cycle"] = cycles[-under.sum()] if state["seen_alive"] else np.nan
+    elif under.mean() < 0.5:
+        state["seen_alive"] = True
+
+
+def life_alerts(state: Any, health: Record, life: Life) -> list[Record]:
+    """The alerts that fire or resolve with this health record."""
+    rul = health["rul_cycles"]
+    if rul is None:
+        return []
+    changes = []
+    horizon = max(life.warning_cycles, life.warning_fraction * (health["cycle"] + rul))
+    if state["approaching"]:
+        clear = min(CLEAR_HORIZONS * horizon, horizon + health["cycle"])
+        state["streak"] = state["streak"] + 1 if rul > clear else 0
+        change = state["reached"] or state["streak"] >= CYCLES_TO_RESOLVE
+    else:
+        state["streak"] = state["streak"] + 1 if rul <= horizon and not state["reached"] else 0
+        change = state["streak"] >= CYCLES_TO_FIRE
+    if change:
+        state["approaching"], state["streak"] = not state["approaching"], 0
+        changes.append("approaching")
+    if state["reached"] != state["reached_told"]:
+        state["reached_told"] = state["reached"]
+        changes.append("reached")
+    return [_alert(state, name, health) for name in changes]
+
+
+def _alert(state: Any, name: str, health: Record) -> Record:
+    firing = bool(state[name])
+    state[f"{name}_episode"] += firing
+    capacity = f"Capacity is {health['capacity_ah']:.4g} Ah"
+    limit = f"the limit of {health['eol_capacity_ah']:.4g} Ah"
+    if name == "reached":
+        message = f"{capacity}, {'under' if firing else 'back above'} {limit}."
+    elif state["reached"]:
+        message = "End of life has now been reached."
+    else:
+        message = (
+            f"{capacity}: about {health['rul_cycles']:.0f} cycles "
+            f"({health['rul_cycles_p05']:.0f} to {health['rul_cycles_p95']:.0f}) to {limit}."
+        )
+    shown = ("cycle", "capacity_ah", "eol_capacity_ah", "soh", "rul_cycles", "rul_cycles_p05")
+    figures = {key: health[key] for key in (*shown, "rul_cycles_p95", "rul_days")}
+    episode = int(state[f"{name}_episode"])
+    return alert_record(
+        health["cell_id"], health["time"], f"eol_{name}", episode, firing, message, figures
+    )
