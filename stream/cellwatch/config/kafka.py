@@ -1,10 +1,103 @@
-"""The [kafka] table of the settings."""
+"""The [kafka] and [worker] tables of the settings."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, SecretStr, field_validator, model_validator
 
 from cellwatch.model.section import Section
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """HOST:PORT, or [IPv6]:PORT, as its two parts."""
+    host, _, port = address.strip().rpartition(":")
+    if not host or "/" in host or "@" in host or not port.isdecimal() or int(port) > 65535:
+        raise ValueError("an address is HOST:PORT, such as 127.0.0.1:9092")
+    return host.strip("[]"), int(port)
 
 
 class KafkaSettings(Section):
     """Where the broker is and how to use it."""
 
-    broker: str = "127.0.0.1:9092"
-    prefix: str = "cellwatch"
+    broker: str = Field(default="127.0.0.1:9092", description="HOST:PORT, or several with commas.")
+    prefix: str = Field(
+        default="cellwatch",
+        pattern=r"^[A-Za-z0-9._-]{1,200}$",
+        description="Starts every topic's name, and names the workers' group.",
+    )
+    partitions: int = Field(
+        default=6, ge=1, description="Of the telemetry topic, if it has to be made."
+    )
+    replication: int | None = Field(
+        default=None,
+        ge=1,
+        description="Of new topics. By default 3, or the number of brokers if fewer.",
+    )
+    compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "none"
+    connect_s: float = Field(
+        default=10.0, gt=0, description="How long to try the broker at the start."
+    )
+
+    tls: bool = False
+    ca_file: Path | None = Field(
+        default=None, description="Trusted instead of the system's authorities."
+    )
+    cert_file: Path | None = Field(default=None, description="A client certificate, in PEM.")
+    key_file: Path | None = None
+    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    username: str | None = None
+    password: SecretStr | None = None
+    password_file: Path | None = None
+
+    @field_validator("broker")
+    @classmethod
+    def _addresses(cls, broker: str) -> str:
+        for address in broker.split(","):
+            split_address(address)
+        return broker.replace(" ", "")
+
+    @model_validator(mode="after")
+    def _whole_credentials(self) -> Self:
+        secret = self.password or self.password_file
+        if self.sasl and not (self.username and secret):
+            raise ValueError("sasl needs a username, and a password or a password_file")
+        if not self.sasl and (self.username or secret):
+            raise ValueError("a username or password needs sasl, to name the mechanism")
+        if self.password and self.password_file:
+            raise ValueError("give password or password_file, not both")
+        if not self.tls and (self.ca_file or self.cert_file or self.key_file):
+            raise ValueError("ca_file, cert_file and key_file need tls = true")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        return self
+
+    def topic(self, name: str) -> str:
+        return f"{self.prefix}.{name}"
+
+
+class WorkerSettings(Section):
+    """How a worker runs. None of it changes an estimate."""
+
+    http: str | None = Field(default=None, description="HOST:PORT of /metrics and /health.")
+    checkpoint_s: float = Field(
+        default=30.0, gt=0, le=3600, description="Most time between checkpoints."
+    )
+    session_s: float = Field(
+        default=6.0, ge=1, le=300, description="Until a dead worker is replaced."
+    )
+    stall_s: float = Field(
+        default=120.0, ge=4, description="A worker that is stuck this long exits."
+    )
+    silent_s: float = Field(
+        default=900.0, gt=0, description="A cell not heard for this long is silent."
+    )
+    retire_s: float | None = Field(
+        default=None, gt=0, description="Forget a cell silent for this long."
+    )
+
+    @field_validator("http")
+    @classmethod
+    def _address(cls, http: str | None) -> str | None:
+        if http is not None:
+            split_address(http)
+        return http
