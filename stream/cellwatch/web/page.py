@@ -106,7 +106,7 @@ def write_page(path: Path, title: str, blocks: Sequence[Block], *, subtitle: str
         blocks=blocks,
         version=__version__,
         static=lambda name: (STATIC / name).read_text(encoding="utf-8"),
-        numeric=_numeric_columns,
+        numeric=numeric_columns,
         data=_packed(orjson.dumps(drawn, default=lambda array: array.tolist())),
         plotly=_packed(plotly_script().read_bytes()) if drawn else "",
     )
@@ -118,7 +118,7 @@ def write_page(path: Path, title: str, blocks: Sequence[Block], *, subtitle: str
     return path
 
 
-def _numeric_columns(table: Table) -> list[bool]:
+def numeric_columns(table: Table) -> list[bool]:
     return [
         any(isinstance(row[k], int | float) for row in table.rows)
         for k in range(len(table.columns))

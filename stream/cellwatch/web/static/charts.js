@@ -61,12 +61,12 @@ const overTime = (build) => ({ estimates, key }) => {
 const electrical = overTime((e, x) => [
   [
     line("Voltage", x, e.voltage_v, "blue"),
-    line("Current (discharge is positive)", x, e.current_a, "orange", { yaxis: "y2", width: 1.1 }),
+    line("Current (+ is discharge)", x, e.current_a, "orange", { yaxis: "y2", width: 1.1 }),
   ],
   {
     yaxis: axis("V", { domain: [0.4, 1], hoverformat: ".3f" }),
     yaxis2: axis("A", { domain: [0, 0.32], hoverformat: ".2f" }),
-    xaxis2: undefined, hoversubplots: "axis", grid: { rows: 2, columns: 1 },
+    hoversubplots: "axis", grid: { rows: 2, columns: 1 },
   },
 ]);
 
@@ -124,7 +124,7 @@ function capacity({ history, health, key }) {
   const ahead = limit != null && now > limit && health.rul_cycles != null;
   const toEnd = (name, left, hue, style) =>
     left != null && line(label(name), [cycle, cycle + left], [now, limit], hue, style);
-  const methods = Object.keys(health).filter((name) => /^rul_cycles_(?!p\d\d$)/.test(name));
+  const methods = Object.keys(health).filter((name) => /^rul_cycles_(?!.*p\d\d$)/.test(name));
   const [early, late] = [health.rul_cycles_p05, health.rul_cycles_p95].map((left) => cycle + left);
   const forecast = !ahead ? [] : [
     { ...band("90 % band", [0], [0], [0], "accent"), x: [cycle, early, late], y: [now, limit, limit] },
@@ -165,6 +165,41 @@ function lifeLeft({ history: h, key }) {
       yaxis: axis("Cycles", { range: upTo(h.rul_cycles, h.true_rul_cycles), hoverformat: ".0f" }),
     },
   );
+}
+
+/** Each profile's share of cells still above end of life, as seen, as fitted and as forecast. */
+function survival(profiles) {
+  const fits = profiles.flatMap((p) => [p, p.predicted]).filter((fit) => fit?.shape);
+  if (!fits.length) return profiles[0]?.message ?? "Survival shows once cells have measured cycles.";
+  const last = Math.max(...fits.map((fit) => fit.scale_cycles * 4.6 ** (1 / Math.max(1, fit.shape))));
+  const cycles = Array.from({ length: 121 }, (_, k) => (last * k) / 120);
+  const curve = (fit) => fit?.shape && cycles.map((n) => 100 * Math.exp(-((n / fit.scale_cycles) ** fit.shape)));
+  const traces = profiles.flatMap((p, k) => {
+    const hue = ["accent", ...METHOD_HUES][k % 7];
+    const seen = p.failed ? [[0, 1], ...(p.survival ?? [])] : [];
+    const name = (what) => (profiles.length > 1 ? `${label(p.profile)} ${what.toLowerCase()}` : what);
+    const steps = { line: { color: colour(hue, 0.5), width: 1.3, shape: "hv" } };
+    return [
+      line(name("Seen"), seen.map(([n]) => n), seen.map(([, share]) => 100 * share), hue, steps),
+      line(name("Fit"), cycles, curve(p) || [], hue, { width: 2.2 }),
+      line(name("Forecast"), cycles, curve(p.predicted) || [], hue, { dash: "dash" }),
+    ];
+  });
+  return figure(traces, {
+    xaxis: axis("Cycle", { hoverformat: ".0f" }), uirevision: "fleet",
+    yaxis: axis("Cells alive (%)", { range: [0, 103], hoverformat: ".1f" }),
+  });
+}
+
+function survivalNote(profiles) {
+  return profiles.map((p) => {
+    const fit = p.shape ? p : p.predicted;
+    const counts = `${p.profile}: ${quantity(p.cells - p.alive, 0)} of ${counted(p.cells, "cell")} worn out.`;
+    if (!fit?.shape) return counts;
+    const [b10, low, high] = ["", "_p05", "_p95"].map((end) => quantity(fit[`b10_cycles${end}`], 0));
+    return `${counts} B10 life ${b10} cycles (${low} to ${high})${fit === p ? "" : ", by forecast"}; `
+      + `${quantity(fit.expected_failures, 0)} more expected in the next ${p.horizon_cycles} cycles.`;
+  }).join(" ");
 }
 
 const CELL_CHARTS = [

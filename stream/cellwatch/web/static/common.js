@@ -33,7 +33,10 @@ const isDate = (time) => time > 3e8 && time < 1e11;
 function moment(time) {
   if (time == null) return "";
   if (!isDate(time)) return `at ${duration(time)}`;
-  return new Date(1000 * time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+  const date = new Date(1000 * time);
+  const thisYear = date.getFullYear() === new Date().getFullYear();
+  const rest = thisYear ? { hour: "2-digit", minute: "2-digit", hourCycle: "h23" } : { year: "numeric" };
+  return date.toLocaleString(undefined, { month: "short", day: "numeric", ...rest });
 }
 
 const tile = (label, value, note = "", tone = "", tag = "div") =>
@@ -65,13 +68,13 @@ function colour(name, alpha = 1) {
 function template() {
   const axis = {
     gridcolor: colour("line"), linecolor: colour("line"), zerolinecolor: colour("line"),
-    automargin: true, title: { standoff: 8 },
+    automargin: true, ticklabelstandoff: 4, title: { standoff: 8, font: { size: 12 } },
   };
   return { layout: {
     font: { family: getComputedStyle(document.body).fontFamily, size: 11.5, color: colour("muted") },
     colorway: ["accent", "orange", "blue", "violet", "pink", "olive", "muted"].map((n) => colour(n)),
     paper_bgcolor: colour("card"), plot_bgcolor: colour("card"),
-    margin: { l: 56, r: 20, t: 28, b: 36 }, xaxis: axis, yaxis: axis,
+    margin: { l: 56, r: 20, t: 8, b: 36 }, xaxis: axis, yaxis: axis,
     legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("text") } },
   } };

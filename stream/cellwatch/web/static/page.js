@@ -12,7 +12,8 @@ const views = {
 
   survival(node, fleet) {
     const chart = el("div", { className: "chart" });
-    node.append(el("section", { className: "card" }, el("h3", {}, "Fleet survival"), chart));
+    node.append(el("section", { className: "card" }, el("h3", {}, "Fleet survival"), chart,
+      el("p", { className: "note" }, survivalNote(fleet))));
     draw(chart, () => survival(fleet));
   },
 

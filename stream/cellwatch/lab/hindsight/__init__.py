@@ -1,0 +1,1 @@
+"""Forecasts set against what happened later in the same recording."""

@@ -1,0 +1,48 @@
+"""The name of each question and figure, as limits give it and as tables show it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Question:
+    title: str
+    labels: dict[str, str]
+
+
+def _forecast(title: str, unit: str) -> Question:
+    labels = {
+        "mean_error_pct": "Mean error (%)",
+        "p95_error_pct": "p95 error (%)",
+        "inside_band_pct": "In 90 % band (%)",
+        "band_width_pct": "Band width (%)",
+        "alpha_lambda_pct": "Alpha-lambda (%)",
+        f"horizon_{unit}": f"Horizon ({unit})",
+        "horizon_pct": "Horizon (%)",
+    }
+    return Question(title, labels)
+
+
+def _alert(title: str, unit: str) -> Question:
+    labels = {
+        "in_time_pct": "In time (%)",
+        f"median_lead_{unit}": f"Median lead ({unit})",
+        f"shortest_lead_{unit}": f"Shortest lead ({unit})",
+    }
+    counts = ("missed", "late", "false", "repeated")
+    return Question(title, labels | {name: name.capitalize() for name in counts})
+
+
+def _estimate(title: str, unit: str, shown: str, **more: str) -> Question:
+    labels = {f"rmse_{unit}": f"RMSE ({shown})", f"worst_{unit}": f"Worst ({shown})"}
+    return Question(title, labels | more | {"answered_pct": "Answered (%)"})
+
+
+QUESTIONS = {
+    "eod": _forecast("End of discharge", "s"),
+    "eod_alert": _alert("Alert eod_imminent", "s"),
+    "eol": _forecast("End of life", "cycles"),
+    "eol_alert": _alert("Alert eol_approaching", "cycles"),
+    "soc": _estimate("State of charge", "pct", "points", inside_band_pct="Within 2 sigma (%)"),
+    "core": _estimate("Core temperature", "k", "K"),
+    "voltage": _estimate("Predicted voltage", "mv", "mV"),
+}

@@ -1,0 +1,242 @@
+"""What the dashboard knows: each cell's latest state and recent past, in bounded memory."""
+
+import heapq
+import math
+import struct
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cellwatch.model.records import Record
+
+STREAMS = ("estimates", "health", "alerts", "fleet")
+MAX_CELLS = 100_000
+SILENT_AFTER_S = 900.0
+STATUSES = ("critical", "warning", "silent", "ok")
+SORTS = ("attention", "cell_id", "soc", "eod_s", "core_temperature_c", "soh", "rul_cycles")
+
+_RECENT_ALERTS = 20
+_MAX_PROFILES = 200
+
+
+class Track:
+    """The shape of one kind of history: packed rows, of which a whole fleet shares a budget."""
+
+    def __init__(self, fields: tuple[str, ...], budget: int, longest: int, thin: bool) -> None:
+        self.fields, self._budget, self._longest, self._thin = fields, budget, longest, thin
+        self._row = struct.Struct("<d" + "f" * (len(fields) - 1))
+        self._dtype = np.dtype([(name, "<f4" if k else "<f8") for k, name in enumerate(fields)])
+
+    def append(self, rows: bytearray, record: Record, cells: int) -> None:
+        values = [math.nan if (value := record.get(f)) is None else value for f in self.fields]
+        packed, size = self._row.pack(*values), self._row.size
+        # A restarted worker repeats records, and a clock can reset: either replaces what it covers.
+        while rows and self._row.unpack_from(rows, len(rows) - size)[0] >= values[0]:
+            del rows[-size:]
+        self.trim(rows, cells)
+        rows += packed
+
+    def trim(self, rows: bytearray, cells: int) -> None:
+        """Make room for one row, by dropping the oldest or else every other one."""
+        size, most = self._row.size, max(8, min(self._longest, self._budget // cells))
+        while len(rows) >= most * size:
+            if self._thin:
+                rows[:] = np.frombuffer(bytes(rows), self._dtype)[::2].tobytes()
+            else:
+                del rows[: len(rows) - (most - 1) * size]
+
+    def columns(self, rows: bytearray) -> dict[str, np.ndarray]:
+        table = np.frombuffer(bytes(rows), self._dtype)
+        return {name: table[name].copy() for name in self.fields}
+
+
+_SENSED = ("voltage_v", "current_a", "temperature_c")
+_ESTIMATED = ("soc", "soc_sigma", "core_temperature_c", "eod_s", "eod_s_p05", "eod_s_p95")
+_FORECAST = ("rul_cycles", "rul_cycles_p05", "rul_cycles_p95")
+ESTIMATES = Track(("time", *_SENSED, *_ESTIMATED), 4_000_000, 1500, thin=False)
+HEALTH = Track(("cycle", "capacity_ah", "measured_capacity_ah", *_FORECAST), 2_000_000, 1000, True)
+
+
+class Cell:
+    def __init__(self, cell_id: str) -> None:
+        self.cell_id = cell_id
+        self.heard = -math.inf
+        self.estimate: Record = {}
+        self.health: Record = {}
+        self.alerts: list[Record] = []  # the latest record of each episode, oldest first
+        self.alerted: dict[str, float] = {}  # when each kind was last heard
+        self.estimates = bytearray()
+        self.history = bytearray()
+
+    def firing(self) -> list[Record]:
+        return [alert for alert in self.alerts if alert["state"] == "firing"]
+
+    def value(self, name: str) -> Any:
+        return (self.health if name in ("soh", "rul_cycles") else self.estimate).get(name)
+
+    def note_alert(self, record: Record, heard: float) -> None:
+        # A kind has one episode at a time, so a firing whose end was lost gives way to the next.
+        kept = [
+            alert
+            for alert in self.alerts
+            if alert["id"] != record["id"]
+            and not (alert["kind"] == record["kind"] and alert["state"] == "firing")
+        ]
+        if len(kept) >= _RECENT_ALERTS:
+            kept.remove(next((alert for alert in kept if alert["state"] != "firing"), kept[0]))
+        self.alerts = [*kept, record]
+        self.alerted = {a["kind"]: self.alerted.get(a["kind"], heard) for a in kept}
+        self.alerted[record["kind"]] = heard
+
+
+class Board:
+    """Fed and read from one thread. `clock` gives the wall clock, by which cells fall silent."""
+
+    def __init__(
+        self,
+        clock: Callable[[], float],
+        max_cells: int = MAX_CELLS,
+        silent_after_s: float = SILENT_AFTER_S,
+    ) -> None:
+        self.clock, self.max_cells, self.silent_after_s = clock, max_cells, silent_after_s
+        self.cells: OrderedDict[str, Cell] = OrderedDict()  # the longest unheard comes first
+        self.profiles: dict[str, Record] = {}
+        self.source = {"state": "starting", "detail": ""}
+        self.unreadable = 0
+        self.evicted = 0
+        self._trimmed_at = 1
+        self._forgotten: OrderedDict[str, float] = OrderedDict()
+
+    def set_source(self, state: str, detail: str) -> None:
+        """`state` is "starting", "live" or "down"."""
+        self.source = {"state": state, "detail": detail}
+
+    def add(self, stream: str, record: Any, heard: float) -> None:
+        """Take one record. One that is not as the schemas say is counted, and changes nothing."""
+        try:
+            if stream == "fleet":
+                if record["profile"] in self.profiles or len(self.profiles) < _MAX_PROFILES:
+                    self.profiles[_text(record["profile"])] = record
+                return
+            if stream != "health" and heard <= self._forgotten.get(record["cell_id"], -math.inf):
+                return
+            cell = self.cells.get(record["cell_id"]) or Cell(_text(record["cell_id"]))
+            if stream == "estimates":
+                float(record["time"])
+                ESTIMATES.append(cell.estimates, record, len(self.cells) + 1)
+                cell.estimate = record
+            elif stream == "health":
+                struct.pack("dd", record["cycle"], 0 if record["soh"] is None else record["soh"])
+                HEALTH.append(cell.history, record, len(self.cells) + 1)
+                cell.health = record
+            else:
+                for name in ("id", "kind", "severity", "state", "message"):
+                    _text(record[name])
+                cell.note_alert(record, heard)
+        except (KeyError, TypeError, ValueError, OverflowError, struct.error):
+            self.unreadable += 1
+            return
+        cell.heard = max(cell.heard, heard)
+        self._keep(cell)
+
+    def forget(self, cell_id: str, at: float) -> None:
+        """Drop what was said of a cell up to `at`, even if another topic brings it later."""
+        self._forgotten[cell_id] = at
+        if len(self._forgotten) > self.max_cells:
+            self._forgotten.popitem(last=False)
+        if (cell := self.cells.get(cell_id)) and cell.heard > at:
+            cell.health, cell.history = {}, bytearray()
+            cell.alerts = [alert for alert in cell.alerts if cell.alerted[alert["kind"]] > at]
+        elif cell:
+            del self.cells[cell_id]
+
+    def _keep(self, cell: Cell) -> None:
+        self.cells[cell.cell_id] = cell
+        self.cells.move_to_end(cell.cell_id)
+        if len(self.cells) > self.max_cells:
+            self.cells.popitem(last=False)
+            self.evicted += 1
+        if len(self.cells) > 1.5 * self._trimmed_at:  # silent cells give up their share too
+            self._trimmed_at = len(self.cells)
+            for other in self.cells.values():
+                ESTIMATES.trim(other.estimates, len(self.cells))
+                HEALTH.trim(other.history, len(self.cells))
+
+    def status(self, cell: Cell, now: float) -> str:
+        if firing := cell.firing():
+            return "critical" if any(a["severity"] == "critical" for a in firing) else "warning"
+        return "silent" if now - cell.heard > self.silent_after_s else "ok"
+
+    def fleet(self) -> Record:
+        now = self.clock()
+        counts = Counter(self.status(cell, now) for cell in self.cells.values())
+        return {
+            "source": self.source,
+            "cells": len(self.cells),
+            "statuses": {status: counts[status] for status in STATUSES},
+            "profiles": list(self.profiles.values()),
+            "unreadable": self.unreadable,
+            "evicted": self.evicted,
+        }
+
+    def page(self, search: str, status: str, sort: str, offset: int, limit: int) -> Record:
+        """A page of the cells whose id holds `search`. A minus before `sort` reverses it."""
+        now, search, name = self.clock(), search.casefold(), sort.removeprefix("-")
+        cells = [
+            cell
+            for cell in self.cells.values()
+            if search in cell.cell_id.casefold()
+            and (not status or self.status(cell, now) == status)
+        ]
+        reverse = name != sort
+        unknown = -math.inf if reverse else math.inf  # last, either way
+
+        def key(cell: Cell) -> tuple:
+            if name == "attention":
+                # Slow figures break ties, so that rows do not jump about under the pointer.
+                soh = cell.value("soh")
+                rank = STATUSES.index(self.status(cell, now))
+                return rank, -len(cell.firing()), round(soh or 2, 3), cell.cell_id
+            value = cell.cell_id if name == "cell_id" else cell.value(name)
+            return unknown if value is None else value, cell.cell_id
+
+        first = (heapq.nlargest if reverse else heapq.nsmallest)(offset + limit, cells, key=key)
+        return {"total": len(cells), "cells": [self._row(cell, now) for cell in first[offset:]]}
+
+    def _row(self, cell: Cell, now: float) -> Record:
+        return {
+            "cell_id": cell.cell_id,
+            "status": self.status(cell, now),
+            "firing": [alert["kind"] for alert in sorted(cell.firing(), key=_by_severity)],
+            "unheard_s": round(max(0.0, now - cell.heard), 1),
+            **{name: cell.value(name) for name in ("mode", *SORTS[2:])},
+        }
+
+    def alerts(self, limit: int) -> Record:
+        """The alerts now firing: critical ones first, then the newest."""
+        firing = [alert for cell in self.cells.values() for alert in cell.firing()]
+        return {"total": len(firing), "alerts": heapq.nsmallest(limit, firing, key=_by_severity)}
+
+    def cell(self, cell_id: str) -> Record | None:
+        if (cell := self.cells.get(cell_id)) is None:
+            return None
+        return self._row(cell, self.clock()) | {
+            "estimate": cell.estimate,
+            "health": cell.health,
+            "alerts": sorted(cell.alerts, key=lambda alert: alert["state"] == "firing")[::-1],
+            "estimates": ESTIMATES.columns(cell.estimates),
+            "history": HEALTH.columns(cell.history),
+        }
+
+
+def _by_severity(alert: Record) -> tuple:
+    time = alert.get("time")
+    return alert["severity"] != "critical", -time if isinstance(time, int | float) else 0
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str):
+        raise TypeError("not text")
+    return value

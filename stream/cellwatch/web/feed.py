@@ -1,0 +1,103 @@
+"""Keeps a board up to date from the output topics. It joins no group and writes nothing."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Any
+
+import orjson
+from aiokafka import AIOKafkaConsumer, TopicPartition
+
+from cellwatch.config.kafka import KafkaSettings
+from cellwatch.errors import CellwatchError
+from cellwatch.kafka.client import explained, new_consumer, reach, started
+from cellwatch.kafka.topics import administer, partition_counts
+from cellwatch.web.board import STREAMS, Board
+
+TAIL = 300_000  # estimates read at the start; alerts, health and fleet are read whole
+_CHECK_S = 5.0
+
+Take = Callable[[str, Any, float], None]
+
+
+async def follow(kafka: KafkaSettings, board: Board, take: Take | None = None) -> None:
+    """Run until cancelled. `take` is given each record, in place of `board.add`."""
+    counts = await _wait_for_topics(kafka, board)
+    stream_of = {
+        TopicPartition(kafka.topic(stream), k): stream
+        for stream in STREAMS
+        for k in range(counts[stream])
+    }
+    tail = TAIL // counts["estimates"]
+    with explained(kafka):
+        async with started(new_consumer(kafka)) as consumer:
+            consumer.assign(list(stream_of))
+            ends = await consumer.end_offsets(list(stream_of))
+            starts = await consumer.beginning_offsets(list(stream_of))
+            for part, stream in stream_of.items():
+                if stream == "estimates":
+                    starts[part] = max(starts[part], ends[part] - tail)
+                consumer.seek(part, starts[part])
+            history = sum(ends.values()) - sum(starts.values())
+            unread, checked = history, time.monotonic()
+            while True:
+                if unread:
+                    unread = await _unread(consumer, ends)
+                if unread:
+                    board.set_source("starting", f"Reading history: {1 - unread / history:.0%}")
+                elif board.source["state"] == "starting":
+                    board.set_source("live", _about(kafka))
+                batches = await consumer.getmany(timeout_ms=500, max_records=2000)
+                for part, messages in batches.items():
+                    _take_all(board, take or board.add, stream_of[part], messages)
+                    end = consumer.highwater(part) or 0
+                    if stream_of[part] == "estimates" and end - messages[-1].offset > 2 * tail:
+                        consumer.seek(part, end - tail)  # the present matters more than a backlog
+                if batches:
+                    checked = time.monotonic()
+                    board.set_source("starting" if unread else "live", _about(kafka))
+                elif time.monotonic() - checked > _CHECK_S:
+                    await _check_broker(kafka, board)
+                    checked = time.monotonic()
+                await asyncio.sleep(0)  # with records waiting, getmany never lets the server run
+
+
+def _about(kafka: KafkaSettings) -> str:
+    return f"{kafka.topic('*')} at {kafka.broker}"
+
+
+async def _wait_for_topics(kafka: KafkaSettings, board: Board) -> dict[str, int]:
+    # Not ours to create: the worker's settings decide their partitions.
+    async with administer(kafka) as admin:
+        while not set(STREAMS) <= set(counts := await partition_counts(admin, kafka)):
+            board.set_source("starting", f"Waiting for a worker to create {_about(kafka)}")
+            await asyncio.sleep(0.5)
+    return counts
+
+
+async def _unread(consumer: AIOKafkaConsumer, ends: dict[TopicPartition, int]) -> int:
+    return sum([max(0, end - await consumer.position(part)) for part, end in ends.items()])
+
+
+def _take_all(board: Board, take: Take, stream: str, messages: list[Any]) -> None:
+    for message in messages:
+        heard = message.timestamp / 1000
+        if message.value is None and stream == "health" and message.key:
+            board.forget(message.key.decode(errors="replace"), heard)
+        elif message.value is None and stream == "fleet" and message.key:
+            board.profiles.pop(message.key.decode(errors="replace"), None)
+        else:
+            try:
+                take(stream, orjson.loads(message.value), heard)
+            except orjson.JSONDecodeError:
+                board.unreadable += 1
+
+
+async def _check_broker(kafka: KafkaSettings, board: Board) -> None:
+    """A consumer retries in silence, so quiet topics and a lost broker look the same to it."""
+    try:
+        await reach(kafka.model_copy(update={"connect_s": 2.0}))
+    except CellwatchError:
+        board.set_source("down", f"Kafka at {kafka.broker} does not answer.")
+    else:
+        board.set_source("live", _about(kafka))

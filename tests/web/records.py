@@ -1,0 +1,21 @@
+"""Records as the workers publish them, cut down to what the pages read."""
+
+from cellwatch.alerts.record import alert_record
+
+
+def estimate(cell_id, time, **fields):
+    sensed = {"voltage_v": 3.7, "current_a": 2.0, "temperature_c": 25.0, "mode": "discharging"}
+    forecast = {"eod_s": 900.0, "eod_s_p05": 800.0, "eod_s_p95": 1000.0}
+    state = {"soc": 0.5, "soc_sigma": 0.01, "core_temperature_c": 26.0}
+    return {"cell_id": cell_id, "time": time} | sensed | forecast | state | fields
+
+
+def health(cell_id, cycle, **fields):
+    capacity = {"capacity_ah": 2.7, "measured_capacity_ah": 2.71, "eol_capacity_ah": 2.4}
+    forecast = {"rul_cycles": 100.0, "rul_cycles_p05": 80.0, "rul_cycles_p95": 130.0}
+    named = {"cell_id": cell_id, "time": None, "cycle": cycle, "profile": "p", "soh": 0.9}
+    return named | capacity | forecast | fields
+
+
+def alert(cell_id, kind, firing=True, episode=1, time=0.0, message="Look at this cell."):
+    return alert_record(cell_id, time, kind, episode, firing, message, {})

@@ -1,0 +1,70 @@
+import asyncio
+import contextlib
+import time
+
+import orjson
+
+from cellwatch.config.kafka import KafkaSettings
+from cellwatch.kafka.client import new_producer, started
+from cellwatch.kafka.topics import ensure_topics
+from cellwatch.web import feed
+from cellwatch.web.board import Board
+from tests.web.records import alert, estimate, health
+
+
+async def until(condition):
+    async with asyncio.timeout(60):
+        while not condition():
+            await asyncio.sleep(0.05)
+
+
+@contextlib.asynccontextmanager
+async def following(kafka):
+    board = Board(time.time)
+    task = asyncio.create_task(feed.follow(kafka, board))
+    yield board
+    task.cancel()
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+
+
+async def send(kafka, stream, key, *values):
+    async with started(new_producer(kafka)) as producer:
+        for value in values:
+            data = orjson.dumps(value) if isinstance(value, dict) else value
+            await producer.send(kafka.topic(stream), data, key.encode())
+        await producer.flush()
+
+
+def test_it_reads_all_alerts_and_the_tail_of_estimates_then_follows(broker, prefix, monkeypatch):
+    monkeypatch.setattr(feed, "TAIL", 60)
+    kafka = KafkaSettings(broker=broker, prefix=prefix, partitions=3)
+
+    async def run():
+        await ensure_topics(kafka)
+        await send(kafka, "alerts", "old", alert("old", "eol_reached"))
+        await send(kafka, "estimates", "c", *(estimate("c", t) for t in range(100)))
+        async with following(kafka) as board:
+            await until(lambda: board.source["state"] == "live")
+            assert board.cell("old")["status"] == "critical"
+            assert board.cell("c")["estimates"]["time"].tolist() == list(range(80, 100))
+
+            await send(kafka, "health", "c", b"not JSON", b"[]", health("c", 7))
+            await send(kafka, "health", "old", None)
+            await until(lambda: board.cell("c")["health"] and not board.cell("old"))
+            assert board.unreadable == 2
+
+    asyncio.run(run())
+
+
+def test_it_waits_for_a_worker_to_make_the_topics(broker, prefix):
+    kafka = KafkaSettings(broker=broker, prefix=prefix, partitions=1)
+
+    async def run():
+        async with following(kafka) as board:
+            await until(lambda: "Waiting for a worker" in board.source["detail"])
+            await ensure_topics(kafka)
+            await send(kafka, "estimates", "c", estimate("c", 0))
+            await until(lambda: board.cell("c"))
+
+    asyncio.run(run())
