@@ -87,7 +87,7 @@ def _summarise(name: str, cells: list[_Cell], horizon: int) -> Record:
         "horizon_cycles": horizon,
         **_figures(fit, message),
         "expected_failures": fit and known(fit.expected_failures(ages[alive], horizon), 2),
-        "survival": [[float(at[k]), known(surviving[k], 5)] for k in shown],
+        "survival": [[float(at[k]), known(float(surviving[k]), 5)] for k in shown],
         "predicted": {
             **_figures(predicted, caveat),
             "expected_failures": int((rul[forecast] <= horizon).sum()) if forecast.any() else None,

@@ -1,10 +1,18 @@
-"""The part of a profile that describes how its cells age."""
+"""The part of a profile that describes how its cells age. `cellwatch train` fills it in."""
 
 import math
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from cellwatch.model.section import Section
+
+GAS_CONSTANT = 8.314  # J/(mol K)
+SHAPE_INPUTS = 20
+SHAPE_OUTPUTS = 4
+CURVE_FEATURES = 21
+
+Method = Literal["trend", "rls", "pf", "arrhenius", "svr"]
 
 
 def finite(value: object) -> float:
@@ -14,9 +22,98 @@ def finite(value: object) -> float:
     return float(value) if abs(value) < 1e15 else math.nan
 
 
+def coldness(temperature_c: float) -> float:
+    """1 / RT less its value at 25 C, in mol/J: an Arrhenius rate is exp(-energy * coldness)."""
+    return (1 / (temperature_c + 273.15) - 1 / 298.15) / GAS_CONSTANT
+
+
+def layer_shapes(hidden: int) -> list[tuple[int, ...]]:
+    """The arrays of a shape network in stored order: three layers with biases, and a bypass."""
+    inputs, outputs = SHAPE_INPUTS, SHAPE_OUTPUTS
+    layers: list[tuple[int, ...]] = [(inputs, hidden), (hidden, hidden), (hidden, outputs)]
+    return [shape for layer in layers for shape in (layer, layer[1:])] + [(inputs, outputs)]
+
+
+class Shapes(Section):
+    """What past lives teach: the weights of the network in slow/shapes.py."""
+
+    format_version: Literal[1] = 1
+    cells: int = Field(ge=1, description="How many cells it learned from.")
+    band_scale: float = Field(1.0, gt=0, le=10, description="Widens the band until it covers.")
+    hidden: int = Field(ge=1)
+    weights: list[float]
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        size = sum(map(math.prod, layer_shapes(self.hidden)))
+        if len(self.weights) != size:
+            raise ValueError(f"needs {size} weights, and has {len(self.weights)}: train again")
+        return self
+
+
+class Machine(Section):
+    """Decision values, each a bias plus a weighted sum of exp(-gamma |x - vector|^2)."""
+
+    gamma: float = Field(gt=0)
+    vectors: list[list[float]]
+    weights: list[list[float]] = Field(description="A row for each decision value.")
+    biases: list[float]
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if (
+            any(len(vector) != CURVE_FEATURES for vector in self.vectors)
+            or any(len(row) != len(self.vectors) for row in self.weights)
+            or len(self.biases) != len(self.weights)
+        ):
+            raise ValueError("vectors, weights and biases do not fit together: train again")
+        return self
+
+
+class StageModel(Section):
+    """The life-stage classifier and the regressor of slow/svm.py."""
+
+    centre: list[float] = Field(min_length=CURVE_FEATURES, max_length=CURVE_FEATURES)
+    spread: list[float] = Field(min_length=CURVE_FEATURES, max_length=CURVE_FEATURES)
+    classifier: Machine
+    regressor: Machine
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if (len(self.classifier.biases), len(self.regressor.biases)) != (6, 1):
+            raise ValueError("the classifier needs 6 biases and the regressor 1: train again")
+        if min(self.spread) <= 0:
+            raise ValueError("every spread must be positive")
+        return self
+
+
 class Life(Section):
     """What is known about ageing before a cell is seen."""
 
-    warning_cycles: float = Field(20, ge=0, description="Warn with this many cycles left,")
-    warning_fraction: float = Field(0.15, ge=0, lt=1, description="or this share of life.")
+    warning_cycles: float = Field(20, ge=0, description="Warn with this many cycles left.")
+    warning_fraction: float = Field(0.15, ge=0, lt=1, description="Or with this share of life.")
     fleet_horizon_cycles: int = Field(100, ge=1, description="Count failures this far ahead.")
+
+    # Wang et al., J. Power Sources 196 (2011), at C/2. Their 31.5 kJ/mol acts on the loss; it is
+    # divided by the exponent here, where it sets the pace of the ageing clock.
+    activation_j_mol: float = Field(57300, ge=0, le=2e5, description="How heat speeds ageing.")
+    fade_exponent: float = Field(0.55, ge=0.2, le=5, description="Loss grows as throughput^this.")
+    loss_at_100_cycles: float = Field(0.02, gt=0, description="Of rated capacity, at 25 C.")
+
+    fade_per_cycle: float = Field(0.0013, gt=0, lt=1, description="The particle filter's prior.")
+    fade_spread: float = Field(1.0, gt=0, le=3, description="Sigma of its logarithm.")
+    recovery: float = Field(0.03, gt=0, lt=1, description="Capacity that a long rest gives back.")
+    recovery_s: float = Field(72000, gt=0, description="A rest this long gives 1/e of that.")
+
+    trust: dict[Method, float] = Field(
+        default_factory=dict,
+        description="Each method's share of the headline; shapes has the rest.",
+    )
+    shapes: Shapes | None = None
+    stages: StageModel | None = None
+
+    @model_validator(mode="after")
+    def _shares(self) -> Self:
+        if any(share < 0 for share in self.trust.values()) or sum(self.trust.values()) > 1.001:
+            raise ValueError("shares of trust cannot be negative, or add up to more than 1")
+        return self

@@ -72,7 +72,9 @@ def add(
 
 
 def read(history: Any) -> tuple[Array, Level]:
-    """The cleaned history, oldest row first, and the level now. Needs one measurement."""
+    """The cleaned history, oldest row first, and the level now."""
+    if not history["count"]:
+        return np.empty((0, 6)), Level(math.nan, math.nan, math.nan, False)
     rows, trusted, noise = _cleaned(history)
     bins = history["bins"]
     curve = np.concatenate([bins[bins[:, WEIGHT] > 0], rows[-PENDING:]])
@@ -88,7 +90,7 @@ def read(history: Any) -> tuple[Array, Level]:
         leverage += offset[-1] ** 2 * total / spread / len(rows)
     stated = 0.01 * math.sqrt(max(len(rows) / total - 1, 0))
     sigma = max(noise, stated) * math.sqrt(leverage)
-    return curve, Level(max(float(level), 0.0), sigma, noise, trusted)
+    return curve, Level(max(float(level), 0.0), sigma, max(noise, stated), trusted)
 
 
 def latest(history: Any, count: int) -> Array:

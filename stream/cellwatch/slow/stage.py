@@ -1,71 +1,131 @@
 """The slow stage: cycle events in, health and end-of-life alerts out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import numpy as np
-
-from cellwatch.alerts.life import LIFE_ALERTS, judge_end, life_alerts
+from cellwatch.alerts.life import life_alerts
 from cellwatch.model.life import finite
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import Output, Record, known
 from cellwatch.model.table import CellTable
-from cellwatch.slow import history, trend
+from cellwatch.slow import arrhenius, usage
+from cellwatch.slow.cell import CELL, MAX_SOH, CellModel, Seen
+from cellwatch.slow.forecast import MAX_LEFT
+from cellwatch.slow.svm import STAGES
 
-CELL = np.dtype(
-    [("next", "f8"), ("first", "f8", 2), ("history", history.HISTORY), ("alerts", LIFE_ALERTS)]
-)
+MAX_CYCLE = 10_000_000
+LEAP_CYCLES = 5000
 
 
 class SlowStage:
     """A cell's records depend only on its own earlier cycles and its profile."""
 
     def __init__(self, profiles: ProfileSet) -> None:
-        self.profiles = profiles
         self.table = CellTable({"slow": CELL}, profiles.index_of)
+        self._models = [CellModel(profile) for profile in profiles.profiles]
 
     def step(self, cycles: Sequence[Record]) -> Output:
+        """One health record for each event, but for those whose cycle number has been seen."""
         out: Output = {"health": [], "alerts": [], "rejected": []}
         for position, event in enumerate(cycles):
-            slot = self.table.slot(event["cell_id"])
-            cell = self.table.arrays["slow"][slot]
-            profile = self.profiles.profiles[self.table.profile[slot]]
-            cycle, time = finite(event["cycle"]), finite(event.get("time"))
-            if not cycle >= cell["next"]:
-                continue
-            if not cell["next"]:
-                cell["first"] = cycle, time
-            cell["next"] = cycle + 1
-            past, state, limit = cell["history"], cell["alerts"], profile.eol_fraction
-            soh = finite(event.get("capacity_ah")) / profile.capacity_ah
-            if soh > 0:
-                history.add(past, cycle, soh, math.nan, cycle, math.nan)
-            rul = level = math.nan
-            if past["count"]:
-                curve, (level, *_) = history.read(past)
-                recent = history.latest(past, history.WINDOW)
-                judge_end(state, recent[:, history.CYCLE], recent[:, history.SOH], level, limit)
-                rul = 0 if state["reached"] else trend.remaining_cycles(curve, cycle, limit)
-            days = (time - cell["first"][1]) / max(cycle - cell["first"][0], 1) / 86400
-            health = {
-                "cell_id": event["cell_id"],
-                "time": known(time, 6),
-                "cycle": int(cycle),
-                "profile": profile.name,
-                "capacity_ah": known(level * profile.capacity_ah, 5),
-                "soh": known(level, 5),
-                "eol_capacity_ah": known(limit * profile.capacity_ah, 5),
-                "eol_reached": bool(state["reached"]),
-                "eol_cycle": known(state["eol_cycle"], 0) if state["reached"] else None,
-                "rul_cycles": known(rul, 1),
-                "rul_cycles_p05": known(rul / 3, 1),
-                "rul_cycles_p95": known(rul * 2, 1),
-                "rul_days": known(rul * days, 2),
-                "life_stage": "ABCD"[min(int(4 * cycle / (cycle + rul + 1e-9)), 3)]
-                if rul >= 0
-                else None,
-                "rul_cycles_trend": known(rul, 1),
-            }
-            out["health"].append((position, health))
-            out["alerts"] += [(position, a) for a in life_alerts(state, health, profile.life)]
+            for stream, record in self._take(event):
+                out[stream].append((position, record))
         return out
+
+    def _take(self, event: Record) -> Iterable[tuple[str, Record]]:
+        cell_id, number = event.get("cell_id"), finite(event.get("cycle"))
+        if not isinstance(cell_id, str) or not cell_id or not 0 <= number <= MAX_CYCLE:
+            detail = f"A cycle needs a cell_id, and a cycle number from 0 to {MAX_CYCLE}."
+            yield _rejected(event, "bad_cycle", detail)
+            return
+        slot = self.table.slot(cell_id)
+        cell, model = self.table.arrays["slow"][slot], self._models[self.table.profile[slot]]
+        cycle, last = float(math.floor(number)), cell["usage"]["cycle"]
+        if cell["usage"]["events"]:
+            if cycle <= last:
+                return
+            # One wrong number must not make every later cycle look like a repeat.
+            if cycle > 2 * last + LEAP_CYCLES and not 0 < cell["leap"] < cycle:
+                if cell["leap"] != cycle:
+                    detail = f"The cycle number leaps from {last:.0f} to {cycle:.0f}."
+                    yield _rejected(event, "bad_cycle", detail)
+                cell["leap"] = cycle
+                return
+        cell["leap"] = 0
+
+        capacity_ah, rated_ah = finite(event.get("capacity_ah")), model.profile.capacity_ah
+        if capacity_ah < 0 or capacity_ah > MAX_SOH * rated_ah:
+            detail = (
+                f"A cell rated {rated_ah:g} Ah cannot hold {capacity_ah:g} Ah. If every cycle is "
+                "like this, check the sign and unit of capacity_ah, and --capacity-ah."
+            )
+            yield _rejected(event, "impossible_capacity", detail)
+        seen = model.take(cell, event, cycle, int(self.table.seed[slot]))
+        health = _health(event, cell, seen, model)
+        yield "health", health
+        for alert in life_alerts(cell["alerts"], health, model.profile.life):
+            yield "alerts", alert
+
+
+def _rejected(event: Record, reason: str, detail: str) -> tuple[str, Record]:
+    cell_id = event.get("cell_id")
+    return "rejected", {
+        "cell_id": cell_id if isinstance(cell_id, str) else None,
+        "time": _time(event),
+        "reason": reason,
+        "detail": detail,
+    }
+
+
+def _time(event: Record) -> float | None:
+    time = finite(event.get("time"))
+    return None if math.isnan(time) else time
+
+
+def _health(event: Record, cell: Any, seen: Seen, model: CellModel) -> Record:
+    profile, used, ended = model.profile, cell["usage"], bool(cell["alerts"]["reached"])
+    outlook = model.outlook(cell, seen)
+    shape, headline = model.forecast(cell, seen, outlook)
+    left, days = headline.median, usage.days_per_cycle(used)
+    ratio, ratio_at_eol = arrhenius.resistance_ratios(
+        seen.curve, used["exposure"], left * used["pace"]
+    )
+    lived = seen.cycle / (seen.cycle + left) if left else 1.0
+    return {
+        "cell_id": event["cell_id"],
+        "time": _time(event),
+        "cycle": int(seen.cycle),
+        "profile": profile.name,
+        "capacity_ah": known(seen.level.soh * profile.capacity_ah, 6),
+        "capacity_sigma_ah": known(seen.level.sigma * profile.capacity_ah, 6),
+        "measured_capacity_ah": known(seen.measured_soh * profile.capacity_ah, 6),
+        "capacity_trusted": seen.measured_soh > 0 and seen.level.trusted,
+        "soh": known(seen.level.soh, 5),
+        "eol_capacity_ah": known(profile.eol_fraction * profile.capacity_ah, 6),
+        "eol_reached": ended,
+        "eol_cycle": known(cell["alerts"]["eol_cycle"], 0) if ended else None,
+        **_band("rul_cycles", headline[:3]),
+        **_band("rul_days", headline[:3], days, 3),
+        "life_stage": STAGES[min(int(4 * lived), 3)] if lived >= 0 else None,
+        "trained_match": known(headline.match, 3),
+        "resistance_ratio": known(ratio, 4),
+        "resistance_ratio_at_eol": known(ratio_at_eol, 4),
+        "rul_cycles_shapes": _left(shape.median),
+        "rul_cycles_trend": _left(outlook.trend),
+        "rul_cycles_rls": _left(outlook.rls),
+        **_band("rul_cycles_pf", outlook.pf.tolist()),
+        **_band("rul_cycles_arrhenius", outlook.arrhenius.tolist()),
+        **_band("rul_days_arrhenius", outlook.arrhenius.tolist(), days, 3),
+        "rul_cycles_svr": _left(outlook.svr),
+        "life_stage_svm": outlook.svm_stage,
+    }
+
+
+def _left(cycles: float, each: float = 1.0, digits: int = 1) -> float | None:
+    return known(cycles * each, digits) if cycles <= MAX_LEFT else None
+
+
+def _band(name: str, cycles: Sequence[float], each: float = 1.0, digits: int = 1) -> Record:
+    low, middle, high = (_left(value, each, digits) for value in cycles)
+    return {name: middle, f"{name}_p05": low, f"{name}_p95": high}

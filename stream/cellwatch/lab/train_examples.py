@@ -1,0 +1,147 @@
+"""Examples for the shape network: moments in lives that might have been.
+
+A few real lives cannot fix thousands of weights, so each is varied many times: stretched in time,
+bent, scaled, shifted, made noisy, and joined in mid-life. The fewer the real lives, the more they
+are varied. Formula lives, with and without knees, stand for the cells that nobody has trained on.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from cellwatch.slow import shapes
+from cellwatch.slow.history import Array
+
+# Age as a share of life. It runs past the end, since a varied life may be longer.
+STEP = 0.005
+AGES = np.arange(321) * STEP
+END = 200
+
+KNEE_SHARE = 0.5
+USUAL_LIFE_CYCLES = 700
+LIFE_SPREAD = 1.3  # sigma of the logarithm
+JOINED_SHARE = 0.1
+OTHER_LIMIT_SHARE = 0.12
+# Sigmas of the variations, with ten real lives.
+VARY = {"stretch": 0.08, "bend": 0.1, "scale": 0.08, "shift": 0.004, "blend": 0.08, "early": 0.004}
+
+
+class Lives(NamedTuple):
+    """One life a row. Capacities are shares of the rated one."""
+
+    headroom: Array  # soh - limit, at AGES
+    cycles: Array  # at an age of 1
+    limit: Array
+    wobble: Array  # sigma of the slow noise that is yet to be added
+
+
+class Examples(NamedTuple):
+    inputs: NDArray[np.float32]
+    log_left: NDArray[np.float32]  # log(cycles left / cycles seen)
+
+
+def formula_lives(rng: Generator, count: int) -> Lives:
+    """Fade that is a power of age or a quick start and a line; in some, a knee or an early rise."""
+
+    def between(low: float = 0, high: float = 1) -> Array:
+        return rng.uniform(low, high, (count, 1))
+
+    settling = -np.expm1(-AGES / between(0.03, 0.3))
+    share = between(0, 0.4)
+    settled = share * settling / settling[:, END, None] + (1 - share) * AGES ** between(0.85, 1.15)
+    power = AGES ** np.minimum(between(0.45, 1.25), between(0.97, 1.08))
+    steady = np.where(between() < 0.5, power, settled)
+    onset = between(0.2, 0.8)
+    sudden = (np.maximum(AGES - onset, 0) / (1 - onset)) ** between(1, 2.5)
+    knee = np.where(between() < 0.6, AGES ** (2 * 4 ** between()), sudden)
+    loss = steady + (between() < KNEE_SHARE) * between(0.15, 0.92) * (knee - steady)
+    rise = (between() < 0.3) * 0.3 * between() ** 2
+    loss = (1 + rise) * loss + rise * np.expm1(-AGES / between(0.01, 0.1))
+
+    limit = np.where(between() < 0.85, between(0.68, 0.92), between(0.45, 0.97))
+    new = 1 + 0.035 * rng.standard_t(3, (count, 1)).clip(-8, 20)
+    cycles = USUAL_LIFE_CYCLES * np.exp(LIFE_SPREAD * rng.standard_normal(count))
+    cycles = np.where(rng.random(count) < 0.15, 15 * 2000 ** rng.random(count), cycles)
+    wobble = 0.002 * np.exp(1.4 * rng.standard_normal(count)).clip(0, 9)
+    return Lives(np.maximum(new - limit, 0.025) * (1 - loss), cycles, limit[:, 0], wobble)
+
+
+def varied_lives(rng: Generator, count: int, real: Lives, weights: Array) -> Lives:
+    """Lives like the real ones, each of which counts for `weights` cells."""
+    cells = weights.sum()
+    pick = rng.choice(len(weights), count, p=weights / cells)
+
+    def vary(name: str) -> Array:
+        return VARY[name] * (10 / max(cells, 1)) ** 0.3 * rng.standard_t(5, (count, 1)).clip(-4, 4)
+
+    top = real.headroom[pick].max(axis=1, keepdims=True)
+    one, other = (formula_lives(rng, count).headroom for _ in range(2))
+    one, other = (top * curve / curve.max(axis=1, keepdims=True) for curve in (one, other))
+    headroom = _at(real.headroom[pick], AGES ** np.exp(vary("bend"))) * np.exp(vary("scale"))
+    headroom += vary("shift") + vary("blend") * (one - other)
+    headroom += vary("early") * np.exp(-AGES / rng.uniform(0.01, 0.15, (count, 1)))
+    cycles = real.cycles[pick] * np.exp(vary("stretch")[:, 0])
+
+    # After n cells, the next has a shape not yet seen about once in n + 1 times.
+    novel = rng.random(count) < 1 / (cells + 1)
+    headroom[novel] = (one * np.exp(0.35 * rng.standard_normal((count, 1))))[novel]
+    cycles *= np.exp(0.25 * novel * rng.standard_normal(count))
+    # The profile may be used with another eol_fraction.
+    lower = (rng.random(count) < OTHER_LIMIT_SHARE) * rng.uniform(-0.1, 0.12, count)
+    wobble = (real.wobble[pick] + 5e-5) * np.exp(0.7 * rng.standard_normal(count))
+    return Lives(headroom + lower[:, None], cycles, real.limit[pick] - lower, wobble)
+
+
+def moments(rng: Generator, lives: Lives, each: int) -> Examples:
+    """What is seen of each life at random moments, and how much of it is then left."""
+    headroom = lives.headroom + lives.wobble[:, None] * _wander(rng, len(lives.cycles))
+    under = (headroom < 0).argmax(axis=1)
+    whole = under > 10  # not dead from the start, and dead by the last age
+    headroom, under = headroom[whole], under[whole]
+    cycles, limit, wobble = (column[whole, None] for column in lives[1:])
+    rows, size = np.arange(len(under)), (len(under), each)
+    before, after = headroom[rows, under - 1], headroom[rows, under]
+    end = STEP * (under - 1 + before / (before - after))[:, None]
+
+    joined = end * (rng.random(size) < JOINED_SHARE) * rng.uniform(0, 0.9, size)
+    share = rng.random(size) ** np.where(rng.random(size) < 0.08, 4, 1)
+    span = np.maximum((end - joined) * share, 3 / cycles)
+    seen, left = span * cycles, np.maximum((end - joined - span) * cycles, 0.5)
+    history = _at(headroom, joined[..., None] + span[..., None] * shapes.PLACES)
+    noise = wobble * rng.random((len(under), 1)) * np.sqrt(len(shapes.PLACES) / seen)
+    history += noise[..., None] * rng.standard_normal(history.shape)
+    # A cell joined in mid-life may or may not come with its true cycle number.
+    cycle = seen + joined * cycles * (rng.random(size) < 0.4)
+    inputs = shapes.summarise(history, seen, cycle, limit)
+    return Examples(
+        inputs.reshape(-1, inputs.shape[-1]).astype(np.float32),
+        np.log(left / seen).ravel().astype(np.float32),
+    )
+
+
+def stacked(lives: Sequence[Lives]) -> Lives:
+    return Lives(*(np.concatenate(column) for column in zip(*lives, strict=True)))
+
+
+def _wander(rng: Generator, count: int) -> Array:
+    """Slow noise of unit variance. In some rows it is jumps that decay, as after rests."""
+    size = (len(AGES), count)
+    rate = rng.uniform(0.02, 0.1, count)
+    jumps = ((rng.random(size) < rate) * rng.standard_exponential(size) - rate) / np.sqrt(2 * rate)
+    noise = np.where(rng.random(count) < 1 / 3, jumps, rng.standard_normal(size))
+    kept = np.exp(-STEP / (0.01 * 40 ** rng.random(count)))
+    noise[0] = rng.standard_normal(count)
+    for k in range(1, len(AGES)):
+        noise[k] = kept * noise[k - 1] + np.sqrt(1 - kept**2) * noise[k]
+    return noise.T
+
+
+def _at(curves: Array, ages: Any) -> Array:
+    """Each curve at its own ages."""
+    place = np.clip(ages / STEP, 0, len(AGES) - 1.001)
+    below = place.astype(int)
+    rows = np.arange(len(curves)).reshape(-1, *[1] * (place.ndim - 1))
+    return curves[rows, below] + (place - below) * (curves[rows, below + 1] - curves[rows, below])

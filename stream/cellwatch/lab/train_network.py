@@ -1,0 +1,103 @@
+"""Fitting the shape network of slow/shapes.py: quantile regression, by Adam."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from cellwatch.lab.train_examples import Examples, Lives, formula_lives, moments, varied_lives
+from cellwatch.model.life import Shapes, layer_shapes
+from cellwatch.slow import shapes, untrained
+from cellwatch.slow.history import Array
+
+Weights = NDArray[np.float32]
+
+LIVES = 3000
+STEPS = 3000
+BATCH = 256
+LEARNING_RATE = 4e-3
+DECAY = 0.02
+STRANGER_WEIGHT = 0.3  # the untrained network answers for strangers, so they matter less here
+_LEVELS = np.array([0.05, 0.5, 0.95], np.float32)
+
+
+def fit_untrained(hidden: int, lives: int = 30_000, steps: int = 40_000) -> Weights:
+    """The network that ships with cellwatch. It has seen formula lives, and no real cell."""
+    rng = np.random.default_rng(0)
+    examples = moments(rng, formula_lives(rng, lives), each=10)
+    weights = np.zeros(sum(map(math.prod, layer_shapes(hidden))), np.float32)
+    for layer in shapes.unpack(weights, hidden)[0:6:2]:
+        layer[:] = rng.standard_normal(layer.shape) / math.sqrt(len(layer))
+    everyone = np.ones(len(examples.log_left), np.float32)
+    return _descend(rng, weights, hidden, examples, 0 * everyone, everyone, steps)
+
+
+def fit_shapes(real: Lives, counts: Array, seed: int = 0) -> Shapes:
+    """Teach the untrained network these lives, and to tell them from all others."""
+    rng = np.random.default_rng(seed)
+    alike = moments(rng, varied_lives(rng, LIVES, real, counts), each=10)
+    others = formula_lives(rng, LIVES)
+    # Strangers share the limit, or the network would know them by that alone.
+    lower = (rng.random(LIVES) < 0.85) * (others.limit - real.limit[0])
+    top = others.headroom[:, 0]
+    scale = np.maximum(top + lower, 0.025) / top
+    others = others._replace(headroom=others.headroom * scale[:, None], limit=others.limit - lower)
+    strangers = moments(rng, others, each=3)
+    examples = Examples(*map(np.concatenate, zip(alike, strangers, strict=True)))
+    match = (np.arange(len(examples.log_left)) < len(alike.log_left)).astype(np.float32)
+    weights = np.array(untrained.WEIGHTS.split(), np.float32)
+    care = np.maximum(match, STRANGER_WEIGHT)
+    weights = _descend(rng, weights, untrained.HIDDEN, examples, match, care, STEPS)
+    return Shapes(
+        cells=max(round(counts.sum()), 1),
+        band_scale=1.0,
+        hidden=untrained.HIDDEN,
+        weights=weights.astype(float).round(4).tolist(),
+    )
+
+
+def _descend(
+    rng: Generator,
+    weights: Weights,
+    hidden: int,
+    examples: Examples,
+    match: Weights,
+    care: Weights,
+    steps: int,
+) -> Weights:
+    layers = shapes.unpack(weights, hidden)
+    mean, square = np.zeros_like(weights), np.zeros_like(weights)
+    for step in range(1, steps + 1):
+        batch = rng.integers(len(match), size=BATCH)
+        inputs = examples.inputs[batch]
+        first, second, outputs = shapes.forward(layers, inputs)
+        slope = _loss_slope(outputs, examples.log_left[batch], match[batch], care[batch])
+        gradient = backward(layers, inputs, first, second, slope)
+        mean += 0.1 * (gradient - mean)
+        square += max(0.01, 1 / step) * (gradient * gradient - square)
+        rate = LEARNING_RATE * min(step / 50, 1) * (1 - step / (steps + 1))
+        weights -= rate * (mean / (np.sqrt(square) + 1e-6) + DECAY * weights)
+    return weights
+
+
+def _loss_slope(outputs: Weights, log_left: Weights, match: Weights, care: Weights) -> Weights:
+    """Pinball loss for the band, error over life for the middle, log loss for the match."""
+    slope = np.empty_like(outputs)
+    slope[:, :3] = ((outputs[:, :3] > log_left[:, None]) - _LEVELS) * care[:, None]
+    left = np.exp(np.minimum(outputs[:, 1], 15))
+    slope[:, 1] *= 3 * np.minimum((left + 0.05) / (1 + np.exp(log_left)), 3)
+    slope[:, 3] = 0.3 * (0.5 + 0.5 * np.tanh(0.5 * outputs[:, 3]) - match)
+    return slope
+
+
+def backward(
+    layers: shapes.Layers, inputs: Weights, first: Weights, second: Weights, slope: Weights
+) -> Weights:
+    """The gradient of all weights, from the slope of the loss at the outputs."""
+    at_second = (slope @ layers[4].T) * (1 - second * second)
+    at_first = (at_second @ layers[2].T) * (1 - first * first)
+    parts = []
+    for below, above in ((inputs, at_first), (first, at_second), (second, slope)):
+        parts += [(below.T @ above).ravel(), above.sum(axis=0)]
+    return np.concatenate([*parts, (inputs.T @ slope).ravel()])

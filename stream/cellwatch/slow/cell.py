@@ -1,0 +1,131 @@
+"""All that the slow stage knows of one cell: how a cycle changes it, and what it foretells."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator, Philox
+
+from cellwatch.alerts.life import LIFE_ALERTS, judge_end
+from cellwatch.model.life import finite
+from cellwatch.model.profile import Profile
+from cellwatch.model.records import Record
+from cellwatch.slow import arrhenius, history, particles, rls, shapes, svm, trend, usage
+from cellwatch.slow.forecast import STEADY, UNKNOWN, Forecast, Forecaster, steadied
+from cellwatch.slow.history import CYCLE, SOH, WEIGHT, Array, Level
+
+MIN_MEASUREMENTS = 3  # with fewer, a wrong one cannot be told from a right one
+MAX_SOH = 2.0
+
+CELL = np.dtype(
+    [
+        ("leap", "f8"),  # a cycle number far ahead, which the next one has yet to confirm
+        ("usage", usage.USAGE),
+        ("history", history.HISTORY),
+        ("rls", rls.RLS),
+        ("particles", particles.PARTICLES),
+        ("curves", svm.CURVES),
+        ("steady", STEADY),
+        ("alerts", LIFE_ALERTS),
+    ]
+)
+
+
+class Seen(NamedTuple):
+    """A cell as of one cycle."""
+
+    cycle: float
+    measured_soh: float
+    curve: Array
+    level: Level
+    rng: Generator
+
+
+class Outlook(NamedTuple):
+    """Each method's answer, in cycles left. Arrays hold the 5th, 50th and 95th percentiles."""
+
+    inputs: Array  # of the shape network
+    trend: float
+    rls: float
+    pf: Array
+    arrhenius: Array
+    svr: float
+    svm_stage: str | None
+
+    def medians(self) -> dict[str, float]:
+        bands = {"pf": float(self.pf[1]), "arrhenius": float(self.arrhenius[1])}
+        return {"trend": self.trend, "rls": self.rls, "svr": self.svr, **bands}
+
+
+_NO_BAND = np.full(3, math.nan)
+NO_OUTLOOK = Outlook(np.empty(0), math.nan, math.nan, _NO_BAND, _NO_BAND, math.nan, None)
+
+
+class CellModel:
+    """Steps the cells of one profile. A `cell` is a row of dtype CELL."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self._forecaster = Forecaster(profile.life)
+        self._stages = profile.life.stages and svm.StageReader(profile.life.stages)
+
+    def take(self, cell: Any, event: Record, cycle: float, seed: int) -> Seen:
+        """Update every estimator with one cycle event."""
+        profile, life, past = self.profile, self.profile.life, cell["history"]
+        rng = Generator(Philox(key=seed, counter=int(cycle) << 64))
+        use = usage.advance(cell["usage"], event, cycle, profile)
+        cycles_seen = float(cell["usage"]["cycles_seen"])
+        rls.advance(cell["rls"], use, cycles_seen, life)
+        svm.track(cell["curves"], event.get("features"))
+
+        soh = finite(event.get("capacity_ah")) / profile.capacity_ah
+        if 0 < soh <= MAX_SOH:
+            sigma = finite(event.get("capacity_sigma_ah")) / profile.capacity_ah
+            resistance = finite(event.get("resistance_ohm"))
+            history.add(past, cycle, soh, sigma, cell["usage"]["exposure"], resistance)
+        else:
+            soh = math.nan
+        curve, level = history.read(past)
+        if past["count"] >= MIN_MEASUREMENTS:
+            particles.step(cell["particles"], use, soh, level, cycles_seen, life, rng)
+            if soh > 0:
+                rls.learn(cell["rls"], curve[-1, SOH], curve[-1, WEIGHT], cycles_seen, life)
+                recent = history.latest(past, history.WINDOW)
+                limit = profile.eol_fraction
+                judge_end(cell["alerts"], recent[:, CYCLE], recent[:, SOH], level.soh, limit)
+        return Seen(cycle, soh, curve, level, rng)
+
+    def outlook(self, cell: Any, seen: Seen) -> Outlook:
+        if cell["history"]["count"] < MIN_MEASUREMENTS:
+            return NO_OUTLOOK
+        life, limit, used = self.profile.life, self.profile.eol_fraction, cell["usage"]
+        stage, percent_left = None, math.nan
+        if self._stages and cell["curves"]["count"] >= svm.BASELINE_CYCLES:
+            stage, percent_left = self._stages(cell["curves"]["change"])
+        exposure_left = arrhenius.remaining_exposure(seen.curve, used["exposure"], limit, seen.rng)
+        return Outlook(
+            inputs=shapes.summarise_curve(seen.curve, cell["history"]["first_cycle"], limit),
+            trend=trend.remaining_cycles(seen.curve, seen.cycle, limit),
+            rls=rls.remaining_cycles(cell["rls"], limit, life),
+            pf=particles.remaining_cycles(cell["particles"], limit, life, seen.rng),
+            arrhenius=exposure_left / used["pace"],
+            svr=seen.cycle * percent_left / (100 - percent_left),
+            svm_stage=stage,
+        )
+
+    def forecast(self, cell: Any, seen: Seen, outlook: Outlook) -> tuple[Forecast, Forecast]:
+        """The shape network's forecast, and the headline. Call it once a cycle."""
+        if outlook is NO_OUTLOOK:
+            return UNKNOWN, UNKNOWN
+        measured_at = seen.curve[-1, CYCLE]
+        cycles_seen = measured_at - cell["history"]["first_cycle"] + 1
+        if cell["alerts"]["reached"]:
+            ended = Forecast(0.0, 0.0, 0.0, math.nan)
+            return ended, ended
+        shape = self._forecaster.from_shape(outlook.inputs, cycles_seen)
+        shape = steadied(cell["steady"], shape, cycles_seen)
+        low, middle, high = (max(left - (seen.cycle - measured_at), 1.0) for left in shape[:3])
+        if seen.level.soh <= self.profile.eol_fraction:  # but it takes more cycles to be sure
+            low, middle = 0.0, 1.0
+        shape = Forecast(low, middle, high, shape.match)
+        return shape, self._forecaster.headline(shape, outlook.medians()) if low else shape

@@ -1,0 +1,111 @@
+"""One forecast with a 90 % band, from all the methods.
+
+The trained network and the untrained one each give a distribution. They are mixed by the odds that
+the cell is like the trained ones, so a stranger falls back on its own history, with a wide band.
+The other methods then pull the median, each by its share of trust and never out of the band.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellwatch.model.life import Life
+from cellwatch.slow import shapes, untrained
+from cellwatch.slow.history import Array
+
+LINE_TRUST = 0.5
+LINE_REACH = 0.25  # in log cycles
+MAX_PULL = 0.5
+STEADY_CYCLES = 4
+STEADY_SHARE = 0.04
+MAX_LEFT = 1e6  # cycles; a method that sees no end in as many has no answer
+_POINTS = 41
+_DEVIATES = np.array([NormalDist().inv_cdf((k + 0.5) / _POINTS) / 1.645 for k in range(_POINTS)])
+
+STEADY = np.dtype([("cycles_seen", "f8"), ("life", "f8", 3)])
+
+
+class Forecast(NamedTuple):
+    """Cycles left."""
+
+    p05: float
+    median: float
+    p95: float
+    match: float  # the chance that the cell is like the trained ones; NaN with none
+
+
+UNKNOWN = Forecast(math.nan, math.nan, math.nan, math.nan)
+
+
+@functools.cache
+def untrained_layers() -> shapes.Layers:
+    return shapes.unpack(np.array(untrained.WEIGHTS.split(), float), untrained.HIDDEN)
+
+
+class Forecaster:
+    """The forecast for the cells of one profile."""
+
+    def __init__(self, life: Life) -> None:
+        self._trust = {str(method): share for method, share in life.trust.items()}
+        self._trained = life.shapes and shapes.unpack(life.shapes.weights, life.shapes.hidden)
+        self._band_scale = life.shapes.band_scale if life.shapes else 1.0
+
+    def from_shape(self, inputs: Array, cycles_seen: float) -> Forecast:
+        logs, match = np.sort(shapes.forward(untrained_layers(), inputs)[-1][:3]), math.nan
+        if self._trained:
+            *percentiles, odds = shapes.forward(self._trained, inputs)[-1].tolist()
+            match = 0.5 + 0.5 * math.tanh(0.5 * odds)
+            trained = np.sort(percentiles)
+            trained = trained[1] + self._band_scale * (trained - trained[1])
+            logs = _mixed(trained, logs, match)
+        low, middle, high = (cycles_seen * np.exp(logs.clip(-12, 12))).clip(max=MAX_LEFT).tolist()
+        return Forecast(low, middle, high, match)
+
+    def headline(self, shape: Forecast, others: Mapping[str, float]) -> Forecast:
+        """`others` has each method's cycles left; NaN where it has no answer."""
+        match = shape.match if shape.match >= 0 else 0.0
+        total = match * sum(
+            share * pull(shape, others[name]) for name, share in self._trust.items()
+        )
+        # With nothing to go on but the cell itself, a line that roughly agrees is hard to beat.
+        apart = pull(shape, others["trend"], math.inf)
+        total += (1 - match) * LINE_TRUST * apart * math.exp(-0.5 * (apart / LINE_REACH) ** 2)
+        return shape._replace(median=shape.median * math.exp(total))
+
+
+def steadied(steady: Any, shape: Forecast, cycles_seen: float) -> Forecast:
+    """Average the cycle of end of life over the last few forecasts, and fewer as it nears."""
+    memory = min(max(STEADY_CYCLES, STEADY_SHARE * cycles_seen), 0.3 * shape.median)
+    elapsed = cycles_seen - steady["cycles_seen"]
+    if elapsed > 0:
+        gain = min(elapsed / memory, 1.0) if steady["cycles_seen"] else 1.0
+        # As shares of life, since the mean of a short life and an endless one should be short.
+        lived = np.minimum(cycles_seen / (steady["life"] + 1e-9), 1.0)
+        lived += gain * (cycles_seen / (cycles_seen + np.array(shape[:3])) - lived)
+        steady["life"], steady["cycles_seen"] = cycles_seen / lived, cycles_seen
+    low, middle, high = (steady["life"] - cycles_seen).tolist()
+    return Forecast(low, middle, high, shape.match)
+
+
+def pull(shape: Forecast, cycles: float, most: float = MAX_PULL) -> float:
+    """The logarithm of a method's answer over the network's, kept inside the band."""
+    if not cycles >= 0:
+        return 0.0
+    return min(max(math.log(min(max(cycles, shape.p05), shape.p95) / shape.median), -most), most)
+
+
+def _mixed(first: Array, second: Array, share: float) -> Array:
+    """The percentiles of a mixture of two split normals, each given by its own."""
+    values = np.concatenate(
+        [
+            middle + _DEVIATES * np.where(_DEVIATES < 0, middle - low, high - middle)
+            for low, middle, high in (first.tolist(), second.tolist())
+        ]
+    )
+    order = values.argsort(kind="stable")
+    weight = np.where(order < _POINTS, share, 1 - share) / _POINTS + 1e-12
+    return np.interp((0.05, 0.5, 0.95), weight.cumsum() - weight / 2, values[order])

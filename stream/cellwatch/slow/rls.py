@@ -1,0 +1,102 @@
+"""The ageing model, identified by nonlinear recursive least squares with forgetting.
+
+Source: Zhang, Dey, Perez and Moura, "Remaining useful life estimation of lithium-ion batteries
+based on thermal dynamics", stage 3. With Ah the throughput and z known,
+
+    soh = c - a exp(-b / RT) Ah^z
+
+is linearised about the estimate once a cycle, and run forward to the limit. Departures:
+
+- The exponent has a minus sign, so that heat ages a cell.
+- At one temperature a and b cannot be told apart. So a is the loss at the cell's first
+  temperature, and b has a prior, which it keeps until the temperature changes.
+- The paper applies the present temperature to all past throughput. Here each cycle keeps its own:
+  loss = a X^z, with X the sum of exp(-b / zRT) dAh. Three sums give X for any b near the prior.
+- The first capacity c is fitted too. Forgetting leads back to the prior, so it cannot wind up.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cellwatch.model.life import Life, coldness
+from cellwatch.slow.usage import Use
+
+MEMORY_CYCLES = 50  # or a quarter of those seen
+NOISE = 0.002  # of rated capacity
+ENERGY_SIGMA_J_MOL = 2e4
+
+RLS = np.dtype(
+    [
+        ("started", "i8"),
+        ("reference", "f8"),  # the coldness of the first cycle
+        ("prior_loss", "f8"),
+        ("unlearned_cycles", "f8"),
+        ("sums", "f8", 3),  # of dX, dX u and dX u^2, where u = d log dX / d theta[2]
+        ("habit", "f8", 3),  # the same, of a usual cycle
+        ("theta", "f8", 3),  # c, a, and b's distance from its prior in sigmas
+        ("information", "f8", (3, 3)),
+    ]
+)
+
+
+def advance(rls: Any, use: Use, cycles_seen: float, life: Life) -> None:
+    """Add the use since the last event to the throughput, in hundreds of full cycles."""
+    cold = coldness(use.temperature_c)
+    if not rls["started"]:
+        rls["started"], rls["reference"] = True, cold
+        speed = math.exp(-life.activation_j_mol * cold)
+        rls["prior_loss"] = life.loss_at_100_cycles * speed**life.fade_exponent
+        rls["theta"] = 1.0, rls["prior_loss"], 0.0
+    cold -= rls["reference"]
+    u = -ENERGY_SIGMA_J_MOL * cold
+    step = use.full_cycles / 100 * math.exp(-life.activation_j_mol * cold) * np.array([1, u, u * u])
+    rls["sums"] += step
+    rls["unlearned_cycles"] += use.cycles
+    gain = min(use.cycles / min(cycles_seen, _memory(cycles_seen)), 1.0)
+    rls["habit"] += gain * (step / use.cycles - rls["habit"])
+
+
+def learn(rls: Any, soh: float, weight: float, cycles_seen: float, life: Life) -> None:
+    c, a, b = rls["theta"]
+    clock, log_slope = _clock(rls["sums"], b)
+    power = clock**life.fade_exponent
+    regressor = np.array([1.0, -power, -a * power * life.fade_exponent * log_slope])
+    keep = math.exp(-rls["unlearned_cycles"] / _memory(cycles_seen))
+    rls["unlearned_cycles"] = 0
+    rls["information"] *= keep
+    rls["information"] += regressor[:, None] * regressor * (weight / NOISE**2)
+    prior = np.diag([0.3**-2, (3 * rls["prior_loss"]) ** -2, 1.0])
+    gradient = regressor * (weight / NOISE**2 * (soh - (c - a * power)))
+    rls["theta"] += np.linalg.solve(rls["information"] + prior, gradient)
+    rls["theta"][2] = min(max(rls["theta"][2], -3), 3)
+
+
+def soh_after(rls: Any, cycles: float, life: Life) -> float:
+    """The model's state of health after this many more usual cycles."""
+    c, a, b = rls["theta"]
+    clock = _clock(rls["sums"], b)[0] + cycles * _clock(rls["habit"], b)[0]
+    return float(c - a * clock**life.fade_exponent)
+
+
+def remaining_cycles(rls: Any, limit: float, life: Life) -> float:
+    c, a, b = rls["theta"].tolist()
+    if c <= limit:
+        return 0.0
+    if a <= 1e-30:
+        return math.inf
+    at_end = ((c - limit) / a) ** (1 / life.fade_exponent)
+    return max(at_end - _clock(rls["sums"], b)[0], 0.0) / _clock(rls["habit"], b)[0]
+
+
+def _memory(cycles_seen: float) -> float:
+    return max(MEMORY_CYCLES, cycles_seen / 4)
+
+
+def _clock(sums: Any, b: float) -> tuple[float, float]:
+    """X at this b, and d log X / d b, from the mean and variance of u."""
+    total, first, second = sums.tolist()
+    mean = first / total
+    variance = max(second / total - mean * mean, 0.0)
+    return total * math.exp(min(b * mean + 0.5 * b * b * variance, 50)), mean + b * variance
