@@ -1,7 +1,106 @@
 """The [input] table of the settings: how to read what gateways and files send."""
 
+import codecs
+import re
+from datetime import UTC, tzinfo
+from typing import Any, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator
+
 from cellwatch.model.section import Section
 
+MESSAGE_FIELDS = (
+    "cell_id",
+    "pack_id",
+    "time",
+    "voltage_v",
+    "current_a",
+    "temperature_c",
+    "ambient_c",
+    "cell_voltages_v",
+    "cell_temperatures_c",
+)
+FILE_COLUMNS = (*MESSAGE_FIELDS, "cycle", "capacity_ah", "reference_soc", "core_temperature_c")
 
-class InputSettings(Section):
+
+class Units(Section):
+    """The units and sign of values whose source does not state them."""
+
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] = "s"
+    voltage_unit: Literal["V", "cV", "dV", "mV", "uV"] = "V"
+    current_unit: Literal["A", "cA", "dA", "mA", "uA"] = "A"
+    temperature_unit: Literal["C", "dC", "K", "dK", "F"] = "C"
+    # "auto" is discharge, but for the cycler formats that are known to differ.
+    current_positive: Literal["auto", "discharge", "charge"] = "auto"
+    timezone: str = "UTC"
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            _zone(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not a time zone such as Europe/Oslo") from None
+        return name
+
+    def zone(self) -> tzinfo:
+        return _zone(self.timezone)
+
+
+class InputSettings(Units):
     """Field names, units, current sign and limits."""
+
+    fields: dict[str, str] = Field(default_factory=dict)
+    columns: dict[str, str] = Field(default_factory=dict)
+    encoding: str | None = None
+    decimal: Literal["auto", ".", ","] = "auto"
+    date_order: Literal["auto", "dmy", "mdy"] = "auto"
+
+    max_message_bytes: int = Field(1_048_576, ge=1024)
+    max_message_samples: int = Field(100_000, ge=1)
+    max_pack_cells: int = Field(2_000, ge=1)
+    max_id_length: int = Field(200, ge=1, le=1000)
+    max_cells: int = Field(1_000_000, ge=1)
+
+    @field_validator("fields", "columns", mode="before")
+    @classmethod
+    def _from_pairs(cls, value: Any) -> Any:
+        """Take `time=Zeit,voltage_v=U` for a table. A name may itself hold a comma."""
+        if not isinstance(value, str):
+            return value
+        pairs = [part.partition("=") for part in re.split(r",(?=\s*\w+\s*=)", value) if part]
+        if not all(theirs.strip() for _, _, theirs in pairs):
+            raise ValueError("write pairs such as time=Seconds,voltage_v=U")
+        return {ours.strip(): theirs.strip() for ours, _, theirs in pairs}
+
+    @field_validator("fields")
+    @classmethod
+    def _known_fields(cls, names: dict[str, str]) -> dict[str, str]:
+        return only_known(names, MESSAGE_FIELDS)
+
+    @field_validator("columns")
+    @classmethod
+    def _known_columns(cls, names: dict[str, str]) -> dict[str, str]:
+        return only_known(names, FILE_COLUMNS)
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            if name is not None:
+                "".encode(codecs.lookup(name).name)
+        except LookupError:
+            raise ValueError(f"{name!r} is not an encoding such as cp1252") from None
+        return name
+
+
+def only_known(names: dict[str, str], known: tuple[str, ...]) -> dict[str, str]:
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{name!r} is not one of {', '.join(known)}")
+    return names
+
+
+def _zone(name: str) -> tzinfo:
+    return UTC if name == "UTC" else ZoneInfo(name)

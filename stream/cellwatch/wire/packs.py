@@ -1,0 +1,46 @@
+"""A pack's readings as samples of its cells."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellwatch.wire.units import Floats
+
+
+def cell_ids(pack_id: str, cells: int) -> list[str]:
+    return [f"{pack_id}/{n}" for n in range(1, cells + 1)]
+
+
+def spread(pack: NDArray[np.void], voltages: Floats, temperatures: Floats | None) -> NDArray:
+    """One row a cell for each row of `pack`. `voltages` has a column a cell.
+
+    With as many temperatures as cells each has its own; otherwise all have the hottest.
+    """
+    count, cells = voltages.shape
+    rows = np.repeat(pack, cells)
+    rows["voltage_v"] = voltages.ravel()
+    # Sorting puts what is unreadable or missing last.
+    ordered, readable = np.sort(voltages, axis=1), np.isfinite(voltages).sum(axis=1)
+    low, high = (ordered[np.arange(count), k // 2] for k in (readable - 1, readable))
+    rows["pack_median_v"] = np.repeat(low / 2 + high / 2, cells)
+    if temperatures is not None and temperatures.shape[1] == cells:
+        rows["temperature_c"] = temperatures.ravel()
+    elif temperatures is not None and temperatures.shape[1]:
+        usable = np.where(np.isfinite(temperatures), temperatures, np.nan)
+        rows["temperature_c"] = np.repeat(np.fmax.reduce(usable, axis=1), cells)
+    return rows
+
+
+def numbered(names: Iterable[str], pattern: str, most: int) -> list[str | None]:
+    """The names that match `pattern`, each at the place of the number that its `*` stands for.
+
+    Numbers start at 1, or at 0 if there is one. A missing number leaves None, so that no cell
+    takes its neighbour's place. The list is cut just after `most`.
+    """
+    before, _, after = pattern.partition("*")
+    shape = re.compile(rf"{re.escape(before)}\D*+(\d{{1,9}}){re.escape(after)}", re.ASCII)
+    found = {int(match[1]): name for name in names if (match := shape.fullmatch(name))}
+    first = 0 if 0 in found else 1
+    return [found.get(n) for n in range(first, min(max(found, default=0), first + most) + 1)]

@@ -1,0 +1,193 @@
+"""Every shape of telemetry message: a sample, a frame, a pack, and Telegraf's wrapping of them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellwatch.config.input import MESSAGE_FIELDS, InputSettings
+from cellwatch.model.samples import SAMPLE, Samples
+from cellwatch.wire import packs
+from cellwatch.wire.rejected import Refusal, quoted
+from cellwatch.wire.units import Floats, convert
+from cellwatch.wire.values import parse_id, parse_number, parse_time
+
+ABSENT: Any = object()
+NUMBERS = {float, int, type(None)}
+
+
+def unwrap(document: Any) -> list[Any]:
+    """The readings in a message: itself, its items, or Telegraf's metrics made flat."""
+    if isinstance(document, dict) and isinstance(document.get("metrics"), list):
+        document = document["metrics"]
+    return [_flat(item) for item in (document if isinstance(document, list) else [document])]
+
+
+def _flat(item: Any) -> Any:
+    if not (isinstance(item, dict) and isinstance(item.get("fields"), dict)):
+        return item
+    stamp = {"time": item["timestamp"]} if "timestamp" in item else {}
+    tags = item["tags"] if isinstance(item.get("tags"), dict) else {}
+    return stamp | item | tags | item["fields"]
+
+
+def look_up(reading: dict[str, Any], name: str, most: int) -> Any:
+    """A field by name. Dots lead into objects and lists, and `*` gathers numbered fields."""
+    value: Any = reading
+    while True:
+        if isinstance(value, list):
+            value = {str(k): item for k, item in enumerate(value)}
+        if not isinstance(value, dict):
+            return ABSENT
+        if name in value:
+            return value[name]
+        head, dot, rest = name.partition(".")
+        if "*" in head:
+            return [value.get(key) for key in packs.numbered(value, name, most)] or ABSENT
+        if not dot:
+            return ABSENT
+        value, name = value.get(head), rest
+
+
+class Dialect:
+    """Reads one reading at a time, with the names, units and sign of the settings."""
+
+    def __init__(self, settings: InputSettings, default_id: str | None = None) -> None:
+        self.settings, self.default_id, self.zone = settings, default_id, settings.zone()
+        self.names = {name: name for name in MESSAGE_FIELDS} | settings.fields
+        self.units = {
+            "voltage_v": settings.voltage_unit,
+            "current_a": settings.current_unit,
+            "temperature_c": settings.temperature_unit,
+            "ambient_c": settings.temperature_unit,
+        }
+
+    def converted(self, field: str, values: Floats) -> Floats:
+        negate = field == "current_a" and self.settings.current_positive == "charge"
+        return convert(values, self.units[field], negate=negate)
+
+    def read(self, reading: Any) -> tuple[Samples, list[Refusal]]:
+        """The samples of one reading, and what was left out. Raises Refusal if all of it was."""
+        if not isinstance(reading, dict):
+            raise Refusal("bad_shape", f"A message must be a JSON object, not {quoted(reading)}.")
+        most = self.settings.max_pack_cells
+        given = {
+            field: value
+            for field, name in self.names.items()
+            if (value := look_up(reading, name, most)) is not ABSENT
+        }
+        is_pack = given.get("cell_voltages_v") is not None
+        owner = self._owner(given, is_pack)
+        try:
+            for field in ("time", "cell_voltages_v" if is_pack else "voltage_v", "current_a"):
+                if field not in given:
+                    raise self._missing(field)
+            ids, rows, left_out = self._samples(owner, given, is_pack)
+        except Refusal as refusal:
+            refusal.cell_id = owner
+            raise
+        return Samples(ids, rows), left_out
+
+    def _owner(self, given: dict[str, Any], is_pack: bool) -> str:
+        order = ("pack_id", "cell_id") if is_pack else ("cell_id", "pack_id")
+        for value in (*map(given.get, order), self.default_id):
+            if value is not None:
+                return parse_id(value, self.settings.max_id_length)
+        raise self._missing(order[0])
+
+    def _missing(self, field: str) -> Refusal:
+        return Refusal(
+            "missing_field",
+            f"The message has no {quoted(self.names[field])}. "
+            f"If it goes by another name, set input.fields.{field}.",
+        )
+
+    def _samples(
+        self, owner: str, given: dict[str, Any], is_pack: bool
+    ) -> tuple[list[str], NDArray[np.void], list[Refusal]]:
+        is_frame = isinstance(given["time"], list)
+        stamps = given["time"] if is_frame else [given["time"]]
+        self.check_count(len(stamps))
+        if not stamps:
+            raise Refusal("bad_shape", "The frame has no samples.")
+        rows = np.full(len(stamps) * len(SAMPLE), np.nan).view(SAMPLE)
+        rows["time"] = [parse_time(stamp, self.settings.time_unit, self.zone) for stamp in stamps]
+        if is_pack:
+            given.pop("voltage_v", None)
+            if not is_frame and isinstance(given.get("temperature_c"), list):
+                given.setdefault("cell_temperatures_c", given.pop("temperature_c"))
+        for field in self.units:
+            if field in given:
+                rows[field] = self.converted(field, _numbers(self._column(field, given, is_frame)))
+
+        usable, left_out = np.isfinite(rows["time"]), []
+        if not usable.all():
+            stamp = quoted(stamps[int(usable.argmin())])
+            detail = f"The time {stamp} is neither a number nor RFC 3339."
+            left_out.append(Refusal("bad_time", detail, owner))
+        if not is_pack:
+            return [owner] * int(usable.sum()), rows[usable], left_out
+
+        voltages = self._grid("cell_voltages_v", "voltage_v", given, is_frame)
+        readable = np.isfinite(voltages).any(axis=1)
+        if not readable.all():
+            left_out.append(Refusal("bad_shape", "No cell voltage of the pack is a number.", owner))
+        usable &= readable
+        temperatures = None
+        if given.get("cell_temperatures_c") is not None:
+            temperatures = self._grid("cell_temperatures_c", "temperature_c", given, is_frame)
+            temperatures = temperatures[usable]
+        if not usable.any():
+            return [], rows[usable], left_out
+        ids = packs.cell_ids(owner, voltages.shape[1])
+        parse_id(ids[-1], self.settings.max_id_length)
+        rows = packs.spread(rows[usable], voltages[usable], temperatures)
+        return ids * int(usable.sum()), rows, left_out
+
+    def _column(self, field: str, given: dict[str, Any], is_frame: bool) -> list[Any]:
+        """One value for each time. In a frame, a single value holds for all of them."""
+        value = given[field]
+        if not (is_frame and isinstance(value, list)):
+            return [value]
+        if len(value) != len(given["time"]):
+            raise Refusal(
+                "bad_shape",
+                f"The frame has {len(given['time'])} times but {len(value)} of "
+                f"{quoted(self.names[field])}.",
+            )
+        return value
+
+    def _grid(self, field: str, like: str, given: dict[str, Any], is_frame: bool) -> Floats:
+        """A row of per-cell values for each time."""
+        most = self.settings.max_pack_cells
+        lines = [_per_cell(line, most) for line in self._column(field, given, is_frame)]
+        count = len(given["time"]) if is_frame else 1
+        if len(lines) != count or any(len(line) != len(lines[0]) for line in lines):
+            detail = f"{quoted(self.names[field])} must have a list of one length for each time."
+            raise Refusal("bad_shape", detail)
+        if len(lines[0]) > most:
+            detail = f"The pack is over the limit of {most} cells (input.max_pack_cells)."
+            raise Refusal("too_large", detail)
+        self.check_count(count * len(lines[0]))
+        values = _numbers([value for line in lines for value in line])
+        return self.converted(like, values).reshape(count, len(lines[0]))
+
+    def check_count(self, samples: int) -> None:
+        most = self.settings.max_message_samples
+        if samples > most:
+            detail = f"The message is over the limit of {most} samples (input.max_message_samples)."
+            raise Refusal("too_large", detail)
+
+
+def _per_cell(value: Any, most: int) -> list[Any]:
+    """A list as it is, an object of numbered keys, or text with commas."""
+    if isinstance(value, dict):
+        return [value.get(key) for key in packs.numbered(value, "*", most)]
+    if isinstance(value, str):
+        return value.strip("[] ").split(",")
+    return value if isinstance(value, list) else [value]
+
+
+def _numbers(values: list[Any]) -> Floats:
+    plain = set(map(type, values)) <= NUMBERS
+    return np.array(values if plain else list(map(parse_number, values)), dtype=float)

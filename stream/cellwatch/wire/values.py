@@ -1,0 +1,83 @@
+"""Single values of a message: JSON itself, ids, numbers and times."""
+
+import math
+import re
+from datetime import datetime, tzinfo
+from typing import Any
+
+import orjson
+
+from cellwatch.wire.rejected import Refusal, quoted
+from cellwatch.wire.units import seconds
+
+# A string, which is passed over, or what JSON lacks but many encoders write: NaN, Infinity, 1e999.
+_NOT_JSON = re.compile(
+    rb'"(?:[^"\\]++|\\.?)*+"?|(?<![\w.])([-+]?(?:nan|inf(?:inity)?|[\d.]++e\+?(?:30[89]|3[1-9]\d'
+    rb"|[4-9]\d\d|[1-9]\d{3,}+)))(?!\w)",
+    re.IGNORECASE | re.DOTALL,
+)
+_NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
+_LEAP_SECOND = re.compile(r"(?<=\d\d:\d\d:)60")
+
+
+def parse_json(value: bytes | None, max_bytes: int) -> Any:
+    if not value:
+        raise Refusal("empty_message", "The message is empty.")
+    if len(value) > max_bytes:
+        detail = f"The message is over the limit of {max_bytes} bytes (input.max_message_bytes)."
+        raise Refusal("too_large", detail)
+    try:
+        return orjson.loads(value)
+    except orjson.JSONDecodeError:
+        value = value.removeprefix(b"\xef\xbb\xbf")
+    try:
+        return orjson.loads(_NOT_JSON.sub(lambda m: b'"NaN"' if m[1] else m[0], value))
+    except orjson.JSONDecodeError as error:
+        if "depth" in error.msg or "recursion" in error.msg:
+            raise Refusal("too_large", "The message is nested over 1024 levels deep.") from None
+        raise Refusal("not_json", f"The message is not JSON: {error.msg}.") from None
+
+
+def parse_id(value: Any, max_length: int) -> str:
+    if type(value) is int or (type(value) is float and value.is_integer()):
+        value = str(int(value))
+    if not isinstance(value, str) or not (text := value.strip()):
+        raise Refusal("bad_id", f"An id must be text or a whole number, not {quoted(value)}.")
+    if len(text) > max_length:
+        detail = f"The id is over the limit of {max_length} characters (input.max_id_length)."
+        raise Refusal("bad_id", detail)
+    if not text.isprintable() and not text.replace("\xa0", "").isprintable():
+        raise Refusal("bad_id", f"The id {quoted(text)} holds a control character.")
+    return text
+
+
+def parse_number(value: Any) -> float:
+    """NaN for what was not sent, infinity for what is not a number."""
+    if type(value) is float or type(value) is int:
+        return float(value)
+    if isinstance(value, str):
+        if _NUMBER.fullmatch(text := value.strip()):
+            return float(text)
+        return math.inf if text else math.nan
+    return math.nan if value is None else math.inf
+
+
+def parse_time(value: Any, unit: str, zone: tzinfo) -> float:
+    """Seconds, from a number in `unit` or from RFC 3339. NaN if it is neither."""
+    if isinstance(value, str) and value.lstrip()[4:5] == "-":
+        text = value.strip().upper()
+        try:
+            return _instant(text, zone)
+        except (ValueError, OverflowError):
+            pass
+        try:
+            return _instant(_LEAP_SECOND.sub("59", text, count=1), zone) + 1
+        except (ValueError, OverflowError):
+            pass
+    time = seconds(parse_number(value), unit)
+    return time if math.isfinite(time) else math.nan
+
+
+def _instant(text: str, zone: tzinfo) -> float:
+    moment = datetime.fromisoformat(text)
+    return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
