@@ -1,0 +1,25 @@
+"""What the file readers yield."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cellwatch.model.records import Record
+from cellwatch.model.samples import SAMPLE, Samples
+from cellwatch.wire.units import Floats
+
+BATCH_ROWS = 65_536
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows of one file. It holds samples or cycles, never both."""
+
+    # The rejected record for a fault that is found later in the sample or cycle at a position.
+    reject: Callable[[int, Record], Record]
+    done: float  # the share of all input that has been read, from 0 to 1
+    samples: Samples = field(default_factory=lambda: Samples([], np.empty(0, SAMPLE)))
+    cycles: list[Record] = field(default_factory=list)
+    rejected: list[Record] = field(default_factory=list)
+    extra: dict[str, Floats] = field(default_factory=dict)  # a value for each sample

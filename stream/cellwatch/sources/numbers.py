@@ -1,0 +1,144 @@
+"""Columns of numbers, as people and spreadsheets write them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cellwatch.errors import CellwatchError
+from cellwatch.wire.rejected import quoted
+from cellwatch.wire.units import Floats
+
+# A column as its reader has it: an Arrow array, or a list of Python values.
+Values = Any
+
+_BLANKS = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n"}
+_NOISE = str.maketrans("\u2212\u2013", "--", " \xa0\u202f\u2009'\u2019\"=")
+_MARKED = re.compile(r"[-+(]?\d*+(?:[.,]\d++)++(?:[eE][-+]?\d+)?[-)]?")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
+}
+
+
+def is_text(values: Values) -> bool:
+    return not isinstance(values, list) and values.type in (pa.string(), pa.large_string())
+
+
+def listed(values: Values) -> list[Any]:
+    return values if isinstance(values, list) else values.to_pylist()
+
+
+def as_floats(array: pa.Array) -> Floats:
+    """Nulls become NaN. By the buffers, since Arrow's own conversion would import pandas."""
+    array = array.cast(pa.float64(), safe=False)
+    validity, data = array.buffers()
+    end = array.offset + len(array)
+    values = np.frombuffer(data or b"", float, end)[array.offset :].copy()
+    if array.null_count:
+        valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")
+        values[valid[array.offset : end] == 0] = np.nan
+    return values
+
+
+def is_blank(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.strip(" \t\xa0\x00\x1a").lower() in _BLANKS
+    return value is None or value != value
+
+
+class Numbers:
+    """Reads the number columns of one file, and remembers which decimal mark they use."""
+
+    def __init__(self, decimal: str, usual: str | None) -> None:
+        """`usual` is the mark to take when every number could be read both ways."""
+        self._given, self._usual = None if decimal == "auto" else decimal, usual
+        self._marks: dict[int, str] = {}
+
+    def learn(self, columns: dict[int, Values]) -> None:
+        """Find the decimal marks: by a column's own numbers, or else by the other columns'."""
+        if self._given or columns.keys() <= self._marks.keys():
+            return
+        if not any(_has(values, ",") for values in columns.values()):
+            return
+        votes = {k: Counter(_votes(values)) for k, values in columns.items()}
+        total = sum(votes.values(), Counter(self._marks.values()))
+        unsure = [vote for vote in total if len(vote) > 1]
+        if not (total["."] or total[","]):
+            if not any("," in text for text in unsure):
+                return
+            if not self._usual or any("." in text for text in unsure):
+                example = next(text for text in unsure if "," in text)
+                raise CellwatchError(
+                    f"the comma in {quoted(example)} could mark decimals or thousands. "
+                    'Set input.decimal (CELLWATCH_INPUT_DECIMAL) to the decimal mark, "," or "."'
+                )
+            total[self._usual] = 1
+        for k, own in votes.items():
+            count = own if own["."] or own[","] else total
+            self._marks.setdefault(k, "," if count[","] > count["."] else ".")
+
+    def read(self, index: int, values: Values, unit: str = "") -> Floats:
+        """NaN where a value is blank, infinity where it is not a number."""
+        mark = self._given or self._marks.get(index, ".")
+        if not isinstance(values, list):
+            kind = values.type
+            if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_null(kind):
+                return as_floats(values)
+            if is_text(values) and not (mark == "," and _has(values, ".")):
+                text = pc.replace_substring(values, ",", ".") if mark == "," else values
+                for tidy in (lambda same: same, pc.utf8_trim_whitespace):
+                    try:
+                        return as_floats(tidy(text))
+                    except pa.ArrowInvalid:
+                        pass
+        return np.array([number(value, mark, unit) for value in listed(values)], dtype=float)
+
+
+def number(value: Any, mark: str = ".", unit: str = "") -> float:
+    if not isinstance(value, str):
+        if type(value) in (float, int, Decimal):
+            return float(value)
+        return math.nan if value is None else math.inf
+    if mark == "." and "_" not in value:
+        try:
+            return float(value)
+        except ValueError:
+            pass
+    if is_blank(value):
+        return math.nan
+    text = value.strip().translate(_NOISE).removesuffix(unit).removesuffix("°")
+    if text.endswith("-") or (text.startswith("(") and text.endswith(")")):
+        text = "-" + text[:-1].removeprefix("(")
+    if _GROUPED[mark].fullmatch(text):
+        text = text.replace("," if mark == "." else ".", "")
+    try:
+        return math.inf if "_" in text else float(text.replace(mark, "."))
+    except ValueError:
+        return math.inf
+
+
+def _has(values: Values, mark: str) -> bool:
+    if isinstance(values, list):
+        return any(mark in value for value in values if isinstance(value, str))
+    return is_text(values) and bool(pc.any(pc.match_substring(values, mark)).as_py())
+
+
+def _votes(values: Values) -> Iterable[str]:
+    """For each number with a mark: the decimal mark that it shows, or itself if it shows none."""
+    if is_text(values):
+        values = values.filter(pc.match_substring_regex(values, "[.,]"))[:2000].to_pylist()
+    for value in values if isinstance(values, list) else ():
+        if isinstance(value, str) and _MARKED.fullmatch(text := value.translate(_NOISE)):
+            marks = [character for character in text if character in ".,"]
+            other = "." if marks[-1] == "," else ","
+            if other in marks or not _GROUPED[other].fullmatch(text):
+                yield marks[-1]
+            else:
+                yield other if len(marks) > 1 else text
