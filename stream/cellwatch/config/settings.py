@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from cellwatch.config.input import InputSettings
-from cellwatch.config.kafka import KafkaSettings
+from cellwatch.config.kafka import KafkaSettings, WorkerSettings
 from cellwatch.config.profiles import load_profile
 from cellwatch.config.toml import checked, read_toml
 from cellwatch.model.profile import Profile, ProfileSet
@@ -44,6 +44,7 @@ class Settings(ProfileChoice):
     cells: list[CellGroup] = Field(default_factory=list)
     input: InputSettings = InputSettings()
     kafka: KafkaSettings = KafkaSettings()
+    worker: WorkerSettings = WorkerSettings()
 
     def profiles(self) -> ProfileSet:
         return ProfileSet(self.load(), [(group.match, group.load()) for group in self.cells])

@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 import logging
 import ssl
+import sys
 import time
-from collections.abc import AsyncIterator, Iterator
-from typing import Any
+from collections.abc import AsyncIterator, Coroutine, Iterator
+from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.conn import create_conn
@@ -14,6 +15,8 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from cellwatch.config.kafka import KafkaSettings, split_address
 from cellwatch.errors import CellwatchError
+
+T = TypeVar("T")
 
 BATCH_BYTES = 900_000  # under the 1 MB that a broker takes by default
 
@@ -25,6 +28,15 @@ _REFUSALS = (
 
 # aiokafka logs each retry as an error. What matters to a user is raised or logged by our own code.
 logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+
+
+def run_async(main: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run`, on uvloop where there is one."""
+    if sys.platform == "win32":
+        return asyncio.run(main)
+    import uvloop
+
+    return uvloop.run(main)
 
 
 def _tls_context(kafka: KafkaSettings) -> ssl.SSLContext:
@@ -93,6 +105,12 @@ def new_consumer(kafka: KafkaSettings, *topics: str, **options: Any) -> AIOKafka
         "auto_offset_reset": "earliest",
     }
     return AIOKafkaConsumer(*topics, **connection(kafka), **defaults | options)
+
+
+def new_reader(kafka: KafkaSettings) -> AIOKafkaConsumer:
+    """A consumer for `batches.read`. Not yet started."""
+    sizes = {"max_partition_fetch_bytes": 4 << 20, "fetch_max_wait_ms": 100}
+    return new_consumer(kafka, auto_offset_reset="none", **sizes)
 
 
 @contextlib.asynccontextmanager

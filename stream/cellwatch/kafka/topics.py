@@ -5,7 +5,7 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Iterable
 
-from aiokafka import errors
+from aiokafka import TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
@@ -128,6 +128,17 @@ async def check_cleanup(kafka: KafkaSettings) -> None:
                 f"{topic} has cleanup.policy={policy}, under which Kafka would delete records "
                 f"that are still needed. Set it to {needed[topic]}"
             )
+
+
+async def committed(kafka: KafkaSettings) -> dict[TopicPartition, int]:
+    """The positions of the workers' latest checkpoints."""
+    admin = AIOKafkaAdminClient(**connection(kafka))
+    try:
+        await admin.start()
+        offsets = await admin.list_consumer_group_offsets(kafka.prefix)
+    finally:
+        await admin.close()
+    return {source: saved.offset for source, saved in offsets.items()}
 
 
 async def delete_topics(kafka: KafkaSettings) -> None:

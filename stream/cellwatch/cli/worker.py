@@ -1,0 +1,51 @@
+"""`cellwatch worker`."""
+
+import logging
+from typing import Annotated
+
+from typer import Option
+
+from cellwatch.cli import options
+
+
+def worker(
+    broker: options.Broker = None,
+    every: options.Every = None,
+    http: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Of /metrics and /health (default 127.0.0.1:9464)."),
+    ] = None,
+    reset_state: Annotated[
+        bool,
+        Option(
+            "--reset-state",
+            help="Start afresh the cells whose saved state is for another kind of cell or release.",
+        ),
+    ] = False,
+    settings: options.SettingsFile = None,
+    profile: options.ProfileName = None,
+    capacity_ah: options.CapacityAh = None,
+    cutoff_v: options.CutoffV = None,
+    eol_fraction: options.EolFraction = None,
+    series_cells: options.SeriesCells = None,
+) -> None:
+    """Turn telemetry on Kafka into estimates, forecasts and alerts. Several share the load."""
+    from cellwatch.config.settings import load_settings
+
+    chosen = load_settings(
+        settings,
+        kafka__broker=broker,
+        worker__http=http,
+        every_s=every,
+        profile=profile,
+        capacity_ah=capacity_ah,
+        cutoff_v=cutoff_v,
+        eol_fraction=eol_fraction,
+        series_cells=series_cells,
+    )
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
+    logging.getLogger("cellwatch").setLevel(logging.INFO)
+
+    from cellwatch.kafka.worker.run import run_worker
+
+    run_worker(chosen, reset_state=reset_state)

@@ -1,0 +1,167 @@
+"""Reading a partition in whole batches. Every use of aiokafka's consumer internals is here.
+
+aiokafka's own `getmany` builds an object for each message, which costs more than parsing it. It
+does not say which offsets a fetch covered, so a gap left by a transaction looks like a loss. And
+it fails on the empty transaction marker that compaction leaves behind.
+"""
+
+import asyncio
+from bisect import bisect_left
+from collections.abc import AsyncIterator, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, TopicPartition, errors
+from aiokafka.consumer.fetcher import FetchError
+from aiokafka.protocol.metadata import MetadataRequest
+
+from cellwatch.errors import CellwatchError
+
+_ABORT = b"\x00\x00"  # the type in a transaction marker's key
+_SILENCE_S = 60
+
+
+@dataclass
+class Batch:
+    """All the committed messages of one partition from offset `start` up to `end`."""
+
+    source: TopicPartition
+    start: int
+    end: int
+    offsets: list[int] = field(default_factory=list)
+    keys: list[bytes | None] = field(default_factory=list)
+    values: list[bytes | None] = field(default_factory=list)
+    lost: bool = False  # `start` is not in the log, whose first offset is `end`
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def cut(self, first: int, last: int) -> "Batch":
+        """The messages at these indexes, and the offsets up to the next one."""
+        part = slice(first, last)
+        start = self.offsets[first] if first else self.start
+        end = self.offsets[last] if last < len(self) else self.end
+        columns = self.offsets[part], self.keys[part], self.values[part]
+        return Batch(self.source, start, end, *columns, self.lost)
+
+    def place(self, index: int) -> dict[str, Any]:
+        """Where a message came from, as a rejected record states it."""
+        topic, partition = self.source
+        return {"topic": topic, "partition": partition, "offset": self.offsets[index]}
+
+
+def unpack(
+    source: TopicPartition, start: int, stored: Any, aborted: Iterable[tuple[int, int]]
+) -> Batch:
+    """`stored` is a fetch's MemoryRecords; `aborted` its (producer, first offset) pairs."""
+    ahead = sorted(aborted, key=lambda transaction: -transaction[1])
+    skipping: set[int] = set()
+    messages: list[Any] = []
+    end = start
+    while stored.has_next():
+        chunk = stored.next_batch()
+        if not chunk.validate_crc():
+            raise errors.CorruptRecordException(f"{source.topic} is damaged after offset {end}")
+        while ahead and ahead[-1][1] < chunk.next_offset:
+            skipping.add(ahead.pop()[0])
+        if chunk.is_control_batch:
+            if any(marker.key[2:4] == _ABORT for marker in chunk):
+                skipping.discard(chunk.producer_id)
+        elif not (chunk.is_transactional and chunk.producer_id in skipping):
+            messages += chunk if end > start else (m for m in chunk if m.offset >= start)
+        end = max(end, chunk.next_offset)
+    offsets = [message.offset for message in messages]
+    keys = [message.key for message in messages]
+    return Batch(source, start, end, offsets, keys, [message.value for message in messages])
+
+
+async def fetch(
+    consumer: AIOKafkaConsumer, wanted: Mapping[TopicPartition, int], timeout_s: float
+) -> list[Batch]:
+    """What has arrived at the wanted offsets. The consumer's other partitions are paused.
+
+    The consumer must have auto_offset_reset="none".
+    """
+    consumer._coordinator.check_errors()
+    fetcher, subscriptions = consumer._fetcher, consumer._subscription
+    if fetcher.error_future.done():
+        fetcher.error_future.result()
+    # Else a slow batch makes it poll the idle partitions alone, while the busy ones wait.
+    fetcher._prefetch_backoff = 5.0
+    with subscriptions.fetch_context():
+        if subscriptions.reassignment_in_progress:
+            await asyncio.sleep(timeout_s)
+            return []
+        _aim(consumer, wanted)
+        if not fetcher._records:
+            waiter = fetcher._create_fetch_waiter()
+            await asyncio.wait([waiter], timeout=timeout_s)
+            waiter.cancel()
+    results = dict(fetcher._records)
+    fetcher._records.clear()
+    batches, missing = [], []
+    for source, result in results.items():
+        if isinstance(result, FetchError):
+            if isinstance(result._error, errors.OffsetOutOfRangeError):
+                if result._error.args[0][source] == wanted.get(source):
+                    missing.append(source)
+            elif not isinstance(result._error, errors.NoOffsetForPartitionError):
+                result.check_raise()
+        elif result.check_assignment(source) and source in wanted:
+            raw = result._partition_records
+            batch = unpack(source, raw.next_fetch_offset, raw._records, raw._aborted_transactions)
+            result._assignment.state_value(source).consumed_to(batch.end)
+            batches.append(batch)
+    if results:
+        fetcher._notify(fetcher._wait_consume_future)
+    if missing:
+        first = await consumer.beginning_offsets(missing)
+        batches += [Batch(source, wanted[source], first[source], lost=True) for source in missing]
+    return batches
+
+
+def _aim(consumer: AIOKafkaConsumer, wanted: Mapping[TopicPartition, int]) -> None:
+    for source in consumer.assignment():
+        state = consumer._subscription.subscription.assignment.state_value(source)
+        position = state.position if state.has_valid_position else None
+        if position != (offset := wanted.get(source, position or 0)):
+            consumer.seek(source, offset)
+        if source not in wanted:
+            consumer.pause(source)
+        elif state.paused:
+            consumer.resume(source)
+
+
+async def read(
+    consumer: AIOKafkaConsumer,
+    starts: Mapping[TopicPartition, int],
+    ends: Mapping[TopicPartition, int],
+) -> AsyncIterator[Batch]:
+    """Everything in these ranges of offsets, by a consumer that is in no group."""
+    wanted = {source: start for source, start in starts.items() if start < ends[source]}
+    if wanted:
+        consumer.assign(list(wanted))
+    idle_s = 0
+    while wanted:
+        batches = await fetch(consumer, wanted, 1)
+        idle_s = 0 if batches else idle_s + 1
+        if idle_s > _SILENCE_S:
+            raise errors.KafkaConnectionError(f"nothing has arrived for {_SILENCE_S} s")
+        for batch in batches:
+            source, end = batch.source, ends[batch.source]
+            if batch.lost:
+                raise CellwatchError(
+                    f"Kafka deleted {source.topic}[{source.partition}] at offset {batch.start} "
+                    "while it was being read"
+                )
+            wanted[source] = batch.end
+            if batch.end >= end:
+                del wanted[source]
+            yield batch if batch.end <= end else batch.cut(0, bisect_left(batch.offsets, end))
+
+
+async def count_partitions(consumer: AIOKafkaConsumer, topics: list[str]) -> dict[str, int]:
+    """As a broker has them now; 0 for a topic that does not exist."""
+    request = MetadataRequest(topics, allow_auto_topic_creation=False)
+    answer = await consumer._client.send(consumer._client.get_random_node(), request)
+    return {topic["topic"]: len(topic["partitions"]) for topic in answer.to_object()["topics"]}

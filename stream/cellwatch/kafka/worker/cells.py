@@ -1,0 +1,141 @@
+"""What the worker keeps beside a stage's table, and how that table is saved and restored."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from cellwatch.alerts.record import alert_record
+from cellwatch.kafka.outbox import Message
+from cellwatch.model.profile import ProfileSet
+from cellwatch.model.records import Record
+from cellwatch.model.table import CellTable
+from cellwatch.wire.layout import Layout
+from cellwatch.wire.state import Corrupt, SavedCell, basis_of, seal, unseal
+
+
+class Unusable(Exception):
+    """A cell's saved state is sound, but not for this worker."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def cell_key(stage: str, cell_id: str) -> bytes:
+    return f"{stage}/{cell_id}".encode(errors="surrogatepass")
+
+
+class Cells:
+    """For each cell of a table: when it was heard, whether it is saved, and what is firing."""
+
+    def __init__(self, stage: str, table: CellTable, profiles: ProfileSet) -> None:
+        self.stage = stage
+        self.table = table
+        self.layout = Layout.of(table.layout)
+        self.retuned = 0  # cells restored under a profile that has changed since
+        self._marks = [(basis_of(p), p.fingerprint()) for p in profiles.profiles]
+        self._profiles = profiles
+        self._heard = np.zeros(0)
+        self._changed = np.zeros(0, bool)
+        self._removed: set[str] = set()
+        self._firing: dict[str, list[str]] = {}
+        self._converters: dict[bytes, Callable[[memoryview], bytes]] = {self.layout.id: bytes}
+
+    def touch(self, cell_ids: Sequence[str], now: float) -> None:
+        slots = self.table.slots(cell_ids)
+        self._fit()
+        self._heard[slots] = now
+        self._changed[slots] = True
+
+    def note(self, alerts: Iterable[Record]) -> None:
+        for alert in alerts:
+            cell_id = alert["cell_id"]
+            name = f"{alert['kind']}:{alert['id'].rpartition(':')[2]}"
+            others = [other for other in self._firing.pop(cell_id, ()) if other != name]
+            if names := [*others, name] if alert["state"] == "firing" else others:
+                self._firing[cell_id] = names
+
+    def firing(self) -> Counter[str]:
+        return Counter(name.partition(":")[0] for names in self._firing.values() for name in names)
+
+    def count_silent(self, since: float) -> int:
+        return int(np.count_nonzero((self._heard > 0) & (self._heard < since)))
+
+    def silent(self, since: float) -> list[str]:
+        if not self.count_silent(since):
+            return []
+        return [cell_id for cell_id, k in self.table.slot_of.items() if self._heard[k] < since]
+
+    def remove(self, cell_id: str) -> list[Record]:
+        """Forget a cell. Returns the alerts that end its firing ones."""
+        if cell_id in self.table:
+            slot = self.table.slot(cell_id)
+            self._heard[slot], self._changed[slot] = 0, False
+            self.table.remove(cell_id)
+        self._removed.add(cell_id)
+        said = "The cell was retired or started afresh."
+        ended = (name.split(":") for name in self._firing.pop(cell_id, ()))
+        return [alert_record(cell_id, None, kind, int(n), False, said, {}) for kind, n in ended]
+
+    @property
+    def unsaved_bytes(self) -> int:
+        return int(np.count_nonzero(self._changed)) * self.layout.row_bytes + len(self._removed)
+
+    def snapshot(self) -> Iterator[Message]:
+        """The cells that changed since the last one. Copied now, and encoded as they are read."""
+        gone = [(cell_key(self.stage, c), None) for c in self._removed if c not in self.table]
+        self._removed = set()
+        ids = list(self.table.slot_of)
+        every = np.fromiter(self.table.slot_of.values(), np.int64, len(ids))
+        chosen = self._changed[every].nonzero()[0]
+        slots = every[chosen]
+        self._changed[slots] = False
+        parts = [
+            array.view(np.uint8).reshape(len(array), self.table.layout[name].itemsize)[slots]
+            for name, array in self.table.arrays.items()
+        ]
+        heard, profile = self._heard[slots].tolist(), self.table.profile[slots].tolist()
+        firing = self._firing.copy()
+
+        def messages() -> Iterator[Message]:
+            yield from gone
+            for k, index in enumerate(chosen.tolist()):
+                cell_id, (basis, mark) = ids[index], self._marks[profile[k]]
+                alerts = firing.get(cell_id, [])
+                row = b"".join([part[k] for part in parts])
+                saved = SavedCell(self.layout.id, basis, mark, heard[k], alerts, row)
+                key = cell_key(self.stage, cell_id)
+                yield key, seal(key, saved.pack())
+
+        return messages()
+
+    def restore(self, cell_id: str, value: bytes, layouts: Mapping[bytes, Layout]) -> None:
+        """Raises Corrupt or Unusable, and then the cell is not in the table."""
+        saved = SavedCell.unpack(unseal(cell_key(self.stage, cell_id), value))
+        if saved.firing:
+            self._firing[cell_id] = saved.firing
+        basis, fingerprint = self._marks[self._profiles.index_of(cell_id)]
+        if saved.basis != basis:
+            detail = "was saved under a profile with another chemistry, capacity_ah or series_cells"
+            raise Unusable("profile", detail)
+        if saved.layout not in self._converters:
+            self._converters[saved.layout] = self._converter(layouts.get(saved.layout))
+        self.table.load(cell_id, self._converters[saved.layout](memoryview(saved.row)))
+        self._fit()
+        slot = self.table.slot(cell_id)
+        self._heard[slot] = saved.heard
+        self._changed[slot] = (saved.layout, saved.fingerprint) != (self.layout.id, fingerprint)
+        self.retuned += saved.fingerprint != fingerprint
+
+    def _converter(self, old: Layout | None) -> Callable[[memoryview], bytes]:
+        if old is None:
+            raise Corrupt
+        if lacking := self.layout.lacking(old):
+            raise Unusable("layout", f"was saved by another release, and lacks {lacking[0]}")
+        return self.layout.converter(old)
+
+    def _fit(self) -> None:
+        if extra := len(self.table.seed) - len(self._heard):
+            self._heard = np.pad(self._heard, (0, extra))
+            self._changed = np.pad(self._changed, (0, extra))

@@ -1,0 +1,102 @@
+"""The worker's Prometheus metrics. No label names a cell."""
+
+import collections
+from collections.abc import Mapping, Sequence
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+
+from cellwatch.model.records import STREAMS, Record
+
+_BUCKETS_S = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
+_FLEET_FIGURES = {
+    "shape": ("fleet_weibull_shape", "Shape of the Weibull fit."),
+    "scale_cycles": ("fleet_weibull_scale_cycles", "Scale of the Weibull fit."),
+    "b10_cycles": ("fleet_b10_cycles", "Life by which a tenth of the cells have failed."),
+    "expected_failures": ("fleet_expected_failures", "Failures expected within the horizon."),
+}
+
+Series = Mapping[tuple[str, ...], float]
+
+
+class Metrics:
+    def __init__(self) -> None:
+        disable_created_metrics()
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(name, text, labels, "cellwatch", registry=registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(name, text, labels, "cellwatch", registry=registry)
+
+        self.messages = counter("messages", "Messages read.", "topic")
+        self.samples = counter("samples", "Samples given to the fast stage.")
+        self.records = counter("records", "Records published.", "topic")
+        self.rejected = counter("rejected", "Rejected records.", "reason")
+        self.filter_resets = counter("filter_resets", "Filters restarted after going bad.")
+        self.checkpoints = counter("checkpoints", "Checkpoints committed.")
+        self.checkpoint_bytes = counter("checkpoint_bytes", "State written, before compression.")
+        self.restores = counter("restores", "Partitions restored from the changelog.")
+        self.lost = counter("lost_messages", "Offsets that Kafka deleted before they were read.")
+        self.state_resets = counter("state_resets", "Saved states that were unusable.", "reason")
+        self.retired = counter("retired_cells", "Cells forgotten after a long silence.")
+        self.batch_seconds = Histogram(
+            "batch_seconds",
+            "Time to process one batch.",
+            ["topic"],
+            "cellwatch",
+            registry=registry,
+            buckets=_BUCKETS_S,
+        )
+        self.healthy = gauge("healthy", "1 while /health passes.")
+        self.broker_up = gauge("broker_up", "1 while the broker answers.")
+        self.stalled = gauge("stalled_seconds", "Time with work waiting and no progress.")
+        self.lag = gauge("lag_messages", "Offsets not yet processed.", "topic", "partition")
+        self.checkpoint_age = gauge("checkpoint_age_seconds", "Age of the oldest unsaved work.")
+        self.partitions = gauge("partitions", "Partitions being worked on.")
+        self.cells = gauge("cells", "Cells held.")
+        self.cells_limit = gauge("cells_limit", "The setting input.max_cells.")
+        self.silent = gauge("silent_cells", "Cells with no telemetry for worker.silent_s.")
+        self.firing = gauge("alerts_firing", "Alerts not yet resolved.", "kind", "severity")
+        self._fleet_cells = gauge("fleet_cells", "Cells of all workers.", "profile", "state")
+        self._fleet = {
+            key: gauge(*said, "profile", "basis") for key, said in _FLEET_FIGURES.items()
+        }
+        self._shown: dict[Gauge, Series] = {}
+        # A counter that first appears above zero has no increase to alert on.
+        for stream in STREAMS:
+            self.records.labels(stream)
+        for reason in ("corrupt", "missing", "profile", "layout"):
+            self.state_resets.labels(reason)
+
+    def count(self, streams: Mapping[str, Sequence[Record]]) -> None:
+        for name, records in streams.items():
+            if records:
+                self.records.labels(name).inc(len(records))
+        reasons = collections.Counter(record["reason"] for record in streams.get("rejected", ()))
+        for reason, count in reasons.items():
+            self.rejected.labels(reason).inc(count)
+
+    def show(self, gauge: Gauge, series: Series) -> None:
+        """Make these the gauge's only series."""
+        for labels, value in series.items():
+            gauge.labels(*labels).set(value)
+        for labels in self._shown.get(gauge, {}).keys() - series.keys():
+            gauge.remove(*labels)
+        self._shown[gauge] = series
+
+    def show_fleet(self, records: Sequence[Record]) -> None:
+        states = ("alive", "failed", "failed_before_seen")
+        self.show(self._fleet_cells, {(r["profile"], s): r[s] for r in records for s in states})
+        fits = {(r["profile"], "observed"): r for r in records}
+        fits |= {(r["profile"], "predicted"): r["predicted"] for r in records}
+        for key, gauge in self._fleet.items():
+            self.show(gauge, {at: fit[key] for at, fit in fits.items() if fit[key] is not None})

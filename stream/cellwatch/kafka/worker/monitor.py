@@ -1,0 +1,104 @@
+"""Looking at the broker and the worker once a second, for the gauges and the watchdog."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+
+from aiokafka import TopicPartition, errors
+
+from cellwatch.alerts.record import SEVERITY
+from cellwatch.kafka.worker.agents import Worker
+from cellwatch.kafka.worker.health import Health
+
+log = logging.getLogger(__name__)
+
+
+class Monitor:
+    def __init__(self, worker: Worker, health: Health) -> None:
+        self._worker, self._context, self._health = worker, worker.context, health
+        self._ends: dict[TopicPartition, int] = {}
+        self._goals: dict[TopicPartition, tuple[int, float]] = {}
+        self._waiting: dict[str, object] = {}
+        self._heard_from = time.time()  # silence while the broker is away is not the cells'
+
+    async def run(self) -> None:
+        while True:
+            await self._probe()
+            self._watch()
+            self._measure()
+            await asyncio.sleep(1 if self._health.ready else 0.1)
+
+    async def _probe(self) -> None:
+        context, health = self._context, self._health
+        sources, asked = list(self._worker.positions()), time.time()
+        try:
+            async with asyncio.timeout(min(10, context.settings.worker.stall_s / 4)):
+                await context.check_topics()
+                self._ends = await context.probe.end_offsets(sources) if sources else {}
+        except (TimeoutError, errors.KafkaError) as error:
+            if health.broker_up:
+                log.warning("the broker does not answer; waiting for it (%r)", error)
+            health.broker_up = False
+            return
+        if not health.broker_up:
+            log.info("the broker is back")
+            self._heard_from = asked
+        health.broker_up = True
+        self._note_caught_up(asked)
+
+    def _note_caught_up(self, asked: float) -> None:
+        """A partition that reaches the end seen at some time has had all that was sent by then."""
+        settings = self._context.settings
+        settled = asked - self._heard_from >= min(settings.worker.retire_s or 0, 600)
+        for number, owner in self._worker.owners.items():
+            source = TopicPartition(settings.kafka.topic("telemetry"), number)
+            if owner.partition is not None and source in self._ends:
+                end, at = self._goals.setdefault(source, (self._ends[source], asked))
+                if owner.partition.positions[source] >= end:
+                    del self._goals[source]
+                    owner.caught_up = at if settled else 0
+
+    def _watch(self) -> None:
+        """Feed the watchdog once everything that was waiting has moved."""
+        worker, health, progress = self._worker, self._health, self._context.saved
+        waiting: dict[str, object] = {} if worker.joined else {"joining the group": None}
+        overdue = time.monotonic() - self._context.settings.worker.checkpoint_s
+        for number, owner in worker.owners.items():
+            if owner.partition is None:
+                waiting[f"the restore of partition {number}"] = self._context.restored
+            elif (since := owner.unsaved_since) and since < overdue:
+                waiting[f"the checkpoint of partition {number}"] = since, progress
+        health.ready = health.ready or not waiting
+        for source, position in worker.positions().items():
+            if position < self._ends.get(source, 0):
+                waiting[f"{source.topic}[{source.partition}]"] = position
+        stuck = [what for what, mark in self._waiting.items() if waiting.get(what, ...) == mark]
+        health.waiting_on = stuck[0] if stuck else "the event loop"
+        if not stuck or not health.broker_up:
+            health.feed()
+            self._waiting = waiting
+
+    def _measure(self) -> None:
+        context, metrics, partitions = (
+            self._context,
+            self._context.metrics,
+            self._worker.partitions(),
+        )
+        lags = {
+            (context.name_of(source), str(source.partition)): max(0, self._ends[source] - position)
+            for source, position in self._worker.positions().items()
+            if source in self._ends
+        }
+        metrics.show(metrics.lag, lags)  # type: ignore[arg-type]
+        now = time.monotonic()
+        oldest = min((o.unsaved_since or now for o in self._worker.owners.values()), default=now)
+        metrics.checkpoint_age.set(now - oldest)
+        metrics.partitions.set(len(partitions))
+        metrics.cells.set(sum(map(len, partitions)))
+        metrics.cells_limit.set(context.settings.input.max_cells)
+        since = time.time() - context.settings.worker.silent_s
+        metrics.silent.set(sum(partition.fast.count_silent(since) for partition in partitions))
+        firing = sum((p.fast.firing() + p.slow.firing() for p in partitions), Counter[str]())
+        metrics.show(metrics.firing, {pair: firing[pair[0]] for pair in SEVERITY.items()})
+        metrics.show_fleet([record for p in partitions for record in p.fleet.records])

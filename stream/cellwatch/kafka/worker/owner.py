@@ -1,0 +1,210 @@
+"""Owning a partition: fence the last owner, restore, and save, in the order that loses nothing."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Iterable, Iterator
+
+from aiokafka import AIOKafkaProducer, TopicPartition, errors
+
+from cellwatch.errors import CellwatchError
+from cellwatch.kafka.batches import read
+from cellwatch.kafka.client import new_producer, new_reader, started
+from cellwatch.kafka.outbox import Message, Outbox, send
+from cellwatch.kafka.topics import committed
+from cellwatch.kafka.worker.context import Context
+from cellwatch.kafka.worker.partition import Partition
+
+log = logging.getLogger(__name__)
+
+_SAVED_BYTES_PER_S = 200_000  # a small state is saved often, so that a crash repeats little
+_SOONEST_S = 0.5
+_STRIKES = 5
+_DENIED = (
+    errors.TopicAuthorizationFailedError,
+    errors.GroupAuthorizationFailedError,
+    errors.ClusterAuthorizationFailedError,
+    errors.TransactionalIdAuthorizationFailed,
+)
+
+
+class Owner:
+    """Keeps one partition. After any failure it drops the state and goes back to the changelog."""
+
+    def __init__(self, context: Context, number: int) -> None:
+        self.number = number
+        self.partition: Partition | None = None  # None while it is being restored
+        self.outbox: Outbox | None = None
+        self._saving_since: float | None = None
+        self._context = context
+        self._kafka = context.settings.kafka
+        self._changelog = TopicPartition(self._kafka.topic("state"), number)
+        self._hurry = asyncio.Event()
+        self._strikes = 0
+        self._retired_at = 0.0
+        self.caught_up = 0.0  # the last Unix time at which no telemetry was waiting
+
+    @property
+    def unsaved_since(self) -> float | None:
+        if self.partition is None:
+            return None
+        return self._saving_since or self.partition.unsaved_since
+
+    async def save(self) -> bool:
+        """Checkpoint now. Returns False if the state was dropped instead."""
+        if self.partition is None:
+            return True
+        while self.unsaved_since:
+            self._hurry.set()
+            await asyncio.sleep(0.02)
+        return self.partition is not None
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._own()
+            except errors.KafkaError as error:
+                away = error.retriable or isinstance(error, errors.KafkaTimeoutError)
+                self._strikes += not away
+                if isinstance(error, _DENIED) or self._strikes >= _STRIKES:
+                    raise CellwatchError(f"partition {self.number}: Kafka: {error}") from error
+                if not away:
+                    log.warning("partition %d goes back to its checkpoint: %s", self.number, error)
+            await asyncio.sleep(2)  # if it has a new owner, the group says so meanwhile
+
+    async def _own(self) -> None:
+        outbox = await self._context.outbox()
+        # Starting under this id aborts what the last owner left half written, and makes the broker
+        # refuse whatever it writes later. Only then is the changelog safe to read.
+        writer = new_producer(
+            self._kafka,
+            transactional_id=f"{self._changelog.topic}-{self.number}",
+            transaction_timeout_ms=300_000,
+            compression_type="lz4",
+        )
+        async with started(writer):
+            partition = await self._restore(outbox)
+            self.partition, self.outbox = partition, outbox
+            try:
+                await self._keep(partition, outbox, writer)
+            finally:
+                self.partition = self._saving_since = None
+                self.caught_up = 0.0
+
+    async def _keep(self, partition: Partition, outbox: Outbox, writer: AIOKafkaProducer) -> None:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_SOONEST_S / 2):
+                    await self._hurry.wait()
+            if outbox.failed:
+                await outbox.flush()
+            retire_before = self._retire_before(partition)
+            if self._due(partition) or retire_before:
+                async with self._context.saving:
+                    await self._checkpoint(partition, outbox, writer)
+            if retire_before:  # the checkpoint has just shown that we are still the owner
+                partition.retire(retire_before)
+            self._hurry.clear()
+
+    async def _checkpoint(
+        self, partition: Partition, outbox: Outbox, writer: AIOKafkaProducer
+    ) -> None:
+        self._saving_since = partition.unsaved_since
+        # 1. State and positions are copied at one instant. The agents then carry on.
+        state, positions = partition.snapshot(), dict(partition.positions)
+        # 2. Both are written in a transaction, which a restore does not see yet.
+        await writer.begin_transaction()
+        await send(writer, self._changelog, self._counted(state))
+        await writer.send_offsets_to_transaction(positions, self._kafka.prefix)
+        partition.publish_fleet()  # only here, so that a fenced worker cannot have the last word
+        # 3. The broker has every record that the input before those positions gave rise to.
+        await outbox.flush()
+        # 4. No cell has been sent to another partition.
+        await self._context.check_topics()
+        # 5. Only now does the checkpoint count.
+        await writer.commit_transaction()
+        self._saving_since, self._strikes = None, 0
+        self._context.metrics.checkpoints.inc()
+
+    def _due(self, partition: Partition) -> bool:
+        if partition.unsaved_since is None:
+            return False
+        wait_s = max(_SOONEST_S, partition.unsaved_bytes / _SAVED_BYTES_PER_S)
+        wait_s = min(wait_s, self._context.settings.worker.checkpoint_s)
+        return self._hurry.is_set() or time.monotonic() - partition.unsaved_since >= wait_s
+
+    def _retire_before(self, partition: Partition) -> float | None:
+        retire_s = self._context.settings.worker.retire_s
+        if retire_s is None:
+            return None
+        # Silence is judged as of the last moment at which no input was waiting.
+        before = self.caught_up - retire_s
+        recent = time.monotonic() - self._retired_at < min(retire_s, 60)
+        if recent or not (
+            partition.fast.count_silent(before) + partition.slow.count_silent(before)
+        ):
+            return None
+        self._retired_at = time.monotonic()
+        return before
+
+    def _counted(self, messages: Iterable[Message]) -> Iterator[Message]:
+        written = 0
+        for message in messages:
+            size = len(message[1] or b"")
+            written += size
+            self._context.saved += 1
+            yield message
+        self._context.metrics.checkpoint_bytes.inc(written)
+
+    async def _restore(self, outbox: Outbox) -> Partition:
+        context, sources = self._context, self._context.sources(self.number)
+        async with context.restoring:
+            began = time.monotonic()
+            saved = await self._read_changelog()
+            used = bool(saved)
+            partition = Partition(context, self.number, outbox)
+            placed = await asyncio.to_thread(partition.restore, saved)
+        if used and not placed:
+            partition.positions = await self._group_offsets(sources)
+        elif not placed:
+            partition.positions = await context.probe.beginning_offsets(sources)
+        partition.report_damage()
+        partition.publish_fleet()
+        context.metrics.restores.inc()
+        context.restored += 1
+        if used:
+            took_s = time.monotonic() - began
+            log.info(
+                "partition %d: restored %d cells in %.1f s", self.number, len(partition), took_s
+            )
+        return partition
+
+    async def _read_changelog(self) -> dict[bytes, bytes]:
+        starts = await self._context.probe.beginning_offsets([self._changelog])
+        ends = await self._context.probe.end_offsets([self._changelog])
+        saved: dict[bytes, bytes] = {}
+        if starts == ends:
+            return saved
+        async with started(new_reader(self._kafka)) as reader:
+            async for batch in read(reader, starts, ends):
+                self._context.restored += batch.end - batch.start
+                for key, value in zip(batch.keys, batch.values, strict=True):
+                    if value is None:
+                        saved.pop(key or b"", None)
+                    else:
+                        saved[key or b""] = value
+        return saved
+
+    async def _group_offsets(self, sources: list[TopicPartition]) -> dict[TopicPartition, int]:
+        """The second copy of the positions, written in the same transaction as the first."""
+        offsets = await committed(self._kafka)
+        if all(source in offsets for source in sources):
+            log.error("partition %d: its positions are taken from the group's offsets", self.number)
+            return {source: offsets[source] for source in sources}
+        if not self._context.reset_state:
+            raise CellwatchError(
+                f"partition {self.number} has saved state but no readable positions. Add "
+                "--reset-state to keep that state and skip the input that has come so far"
+            )
+        return await self._context.probe.end_offsets(sources)

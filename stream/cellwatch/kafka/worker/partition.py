@@ -1,0 +1,249 @@
+"""All the state of one partition: batches in, records out, and no I/O of its own."""
+
+import itertools
+import logging
+import time
+from collections.abc import Iterator, Mapping
+
+import orjson
+from aiokafka import TopicPartition
+
+from cellwatch.errors import CellwatchError
+from cellwatch.fast.stage import FastStage
+from cellwatch.kafka.batches import Batch
+from cellwatch.kafka.intake import Streams, fault, rejections
+from cellwatch.kafka.outbox import Message, Outbox
+from cellwatch.kafka.worker.cells import Cells, Unusable
+from cellwatch.kafka.worker.context import Context
+from cellwatch.kafka.worker.fleet import Fleet
+from cellwatch.model.records import Output, Record
+from cellwatch.model.samples import Samples
+from cellwatch.slow.stage import SlowStage
+from cellwatch.wire.layout import Layout
+from cellwatch.wire.rejected import rejected_record
+from cellwatch.wire.state import Corrupt, seal, unseal
+
+log = logging.getLogger(__name__)
+
+_HEAD = b"head"  # the key of the positions, and of how many cells there should be
+
+
+class Partition:
+    """Its state always reflects exactly the messages before `positions`."""
+
+    def __init__(self, context: Context, number: int, outbox: Outbox) -> None:
+        self.number = number
+        self.positions: dict[TopicPartition, int] = {}
+        self.unsaved_since: float | None = None
+        self._context, self._metrics, self._outbox = context, context.metrics, outbox
+        self._fast = FastStage(context.profiles, context.settings.every_s)
+        self._slow = SlowStage(context.profiles)
+        self.fast = Cells("fast", self._fast.table, context.profiles)
+        self.slow = Cells("slow", self._slow.table, context.profiles)
+        self.fleet = Fleet(context.profiles)
+        self._saved_layouts: dict[bytes, Layout] = {}
+        self._damage: list[tuple[str, str | None, str, str]] = []
+
+    def __len__(self) -> int:
+        return max(len(self.fast.table), len(self.slow.table))
+
+    def apply(self, name: str, batch: Batch, room: int) -> None:
+        """Take the next batch of the topic `name`, with room for so many new cells."""
+        if batch.lost:
+            self._lose(batch)
+        elif name == "telemetry":
+            cells = self.fast.table.slot_of
+            streams = self._context.intake.telemetry(batch, self._step, cells, room)
+            self.fast.note(streams.get("alerts", ()))
+            self._publish(streams)
+        else:
+            self._events(name, batch, room)
+        self.positions[batch.source] = batch.end
+        self._changed()
+
+    def retire(self, since: float) -> None:
+        """Forget the cells not heard since then."""
+        cycles_only = [c for c in self.slow.silent(since) if c not in self.fast.table]
+        if silent := self.fast.silent(since) + cycles_only:
+            for cell_id in silent:
+                self._forget(cell_id)
+            self._metrics.retired.inc(len(silent))
+            log.info("partition %d: retired %d silent cells", self.number, len(silent))
+
+    def publish_fleet(self) -> None:
+        self._publish({"fleet": self.fleet.news()})
+
+    @property
+    def unsaved_bytes(self) -> int:
+        return self.fast.unsaved_bytes + self.slow.unsaved_bytes + self.fleet.unsaved_bytes
+
+    def snapshot(self) -> Iterator[Message]:
+        """What has changed since the last one, as it is at this moment."""
+        positions = {
+            f"{self._context.name_of(s)}/{s.partition}": at for s, at in self.positions.items()
+        }
+        plain = {_HEAD: orjson.dumps({"positions": positions, "counts": self._counts()})}
+        for layout in (self.fast.layout, self.slow.layout):
+            if layout.id not in self._saved_layouts:
+                self._saved_layouts[layout.id] = layout
+                plain[b"layout/" + layout.id.hex().encode()] = layout.description
+        self.unsaved_since = None
+        sealed = [(key, seal(key, payload)) for key, payload in plain.items()]
+        cells = self.fast.snapshot(), self.slow.snapshot(), self.fleet.snapshot()
+        return itertools.chain(sealed, *cells)
+
+    def restore(self, saved: dict[bytes, bytes]) -> bool:
+        """Load, and empty, the changelog's latest records. Returns whether it had the positions."""
+        head = self._restore_head(saved)
+        found = dict.fromkeys(self._counts(), 0)
+        while saved:
+            key, value = saved.popitem()
+            stage, _, cell_id = key.decode(errors="replace").partition("/")
+            if stage in found:
+                found[stage] += 1
+                self._restore_cell(stage, cell_id, value)
+        for stage, count in head.get("counts", {}).items():
+            if count > found[stage]:
+                detail = f"of {count - found[stage]} cells is missing from the changelog"
+                self._damage.append((stage, None, "missing", detail))
+        if retuned := max(self.fast.retuned, self.slow.retuned):
+            log.warning(
+                "partition %d: %d cells carry on under a changed profile", self.number, retuned
+            )
+        return bool(head)
+
+    def report_damage(self) -> None:
+        """Say what could not be restored, and start those cells afresh in every later stage."""
+        topic = self._context.settings.kafka.topic("state")
+        place = {"topic": topic, "partition": self.number, "offset": None}
+        for count, (stage, cell_id, reason, detail) in enumerate(self._damage):
+            detail = f"The saved state {detail} ({stage} stage), and starts afresh."
+            if count < 10:
+                log.error("partition %d, cell %r: %s", self.number, cell_id, detail)
+            self._metrics.state_resets.labels(reason).inc()
+            record = rejected_record(fault("state_reset", detail, cell_id), place, None)
+            self._publish({"rejected": [record]})
+            if cell_id is not None and stage == "fast":
+                self._forget(cell_id)
+            elif cell_id is not None and stage == "slow":
+                self._forget_life(cell_id)
+            elif cell_id is not None:
+                self.fleet.retire(cell_id)
+            self._changed()
+        self._damage = []
+
+    def _step(self, samples: Samples) -> Output:
+        resets = self._fast.filter_resets
+        output = self._fast.step(samples)
+        self.fast.touch(samples.cell_ids, time.time())
+        self._metrics.samples.inc(len(samples))
+        self._metrics.filter_resets.inc(self._fast.filter_resets - resets)
+        return output
+
+    def _events(self, name: str, batch: Batch, room: int) -> None:
+        intake, faults = self._context.intake, []
+        limit = len(self.slow.table) + room
+        for index, (key, value) in enumerate(zip(batch.keys, batch.values, strict=True)):
+            if value is None:
+                forget = self._forget_life if name == "cycles" else self.fleet.retire
+                forget((key or b"").decode(errors="replace"))
+                continue
+            record, found = intake.event(value, name)
+            if found:
+                faults.append((index, found))
+            elif name == "health":
+                self.fleet.update(record, batch.source.partition)
+            elif len(self.slow.table) >= limit and not self._knows(record["cell_id"]):
+                faults.append((index, intake.too_many(record["cell_id"], None)))
+            else:
+                faults += [(index, found) for found in self._cycle(record)]
+        self._publish({"rejected": rejections(batch, faults)})
+
+    def _cycle(self, cycle: Record) -> list[Record]:
+        output = self._slow.step([cycle])
+        self.slow.touch([cycle["cell_id"]], time.time())
+        streams = {name: [record for _, record in pairs] for name, pairs in output.items()}
+        faults = streams.pop("rejected", [])
+        self.slow.note(streams.get("alerts", ()))
+        self._publish(streams)
+        return faults
+
+    def _knows(self, cell_id: str) -> bool:
+        return cell_id in self.slow.table or cell_id in self.fast.table
+
+    # The next stage hears of it through its topic, after the cycles that are still on their way.
+    def _forget(self, cell_id: str) -> None:
+        self._publish({"alerts": self.fast.remove(cell_id)})
+        self._outbox.put("cycles", self.number, [(cell_id.encode(errors="replace"), None)])
+        self._changed()
+
+    def _forget_life(self, cell_id: str) -> None:
+        self._publish({"alerts": self.slow.remove(cell_id)})
+        self._outbox.put("health", self.number, [(cell_id.encode(errors="replace"), None)])
+
+    def _lose(self, batch: Batch) -> None:
+        topic, partition = batch.source
+        if batch.end > batch.start:
+            self._metrics.lost.inc(batch.end - batch.start)
+            detail = (
+                f"Kafka deleted offsets {batch.start} to {batch.end - 1} before they were read."
+            )
+        else:
+            detail = (
+                f"The log ends before offset {batch.start}, so it was cut short or made anew. "
+                f"Reading goes on from its start, at offset {batch.end}."
+            )
+        log.error("%s[%d]: %s", topic, partition, detail)
+        place = {"topic": topic, "partition": partition, "offset": batch.start}
+        self._publish({"rejected": [rejected_record(fault("input_lost", detail), place, None)]})
+
+    def _publish(self, streams: Streams) -> None:
+        self._outbox.put_records(self.number, streams)
+        self._metrics.count(streams)
+
+    def _changed(self) -> None:
+        self.unsaved_since = self.unsaved_since or time.monotonic()
+
+    def _counts(self) -> dict[str, int]:
+        return {
+            "fast": len(self.fast.table),
+            "slow": len(self.slow.table),
+            "fleet": len(self.fleet),
+        }
+
+    def _restore_head(self, saved: dict[bytes, bytes]) -> Mapping:
+        head = {}
+        for key in [key for key in saved if key == _HEAD or key.startswith(b"layout/")]:
+            try:
+                payload = bytes(unseal(key, saved.pop(key)))
+            except Corrupt:
+                log.error("partition %d: the saved record %r is corrupt", self.number, key)
+                self._changed()
+                continue
+            if key == _HEAD:
+                head = orjson.loads(payload)
+            else:
+                layout = Layout(payload)
+                self._saved_layouts[layout.id] = layout
+        for source, offset in head.get("positions", {}).items():
+            name, partition = source.split("/")
+            topic = self._context.settings.kafka.topic(name)
+            self.positions[TopicPartition(topic, int(partition))] = offset
+        return head
+
+    def _restore_cell(self, stage: str, cell_id: str, value: bytes) -> None:
+        try:
+            if stage == "fleet":
+                self.fleet.restore(cell_id, value)
+            else:
+                cells = self.fast if stage == "fast" else self.slow
+                cells.restore(cell_id, value, self._saved_layouts)
+        except Corrupt:
+            self._damage.append((stage, cell_id, "corrupt", "is corrupt"))
+        except Unusable as error:
+            if not self._context.reset_state:
+                raise CellwatchError(
+                    f"the state of cell {cell_id!r} {error}. Start the worker as it was before, "
+                    "or add --reset-state to start such cells afresh, without their history"
+                ) from None
+            self._damage.append((stage, cell_id, error.reason, str(error)))

@@ -1,0 +1,83 @@
+"""Starting and stopping a worker."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import signal
+
+from cellwatch.config.settings import Settings
+from cellwatch.errors import CellwatchError
+from cellwatch.kafka import topics
+from cellwatch.kafka.client import explained, new_consumer, run_async, started
+from cellwatch.kafka.worker.agents import Worker
+from cellwatch.kafka.worker.context import Context
+from cellwatch.kafka.worker.health import Health, serve
+from cellwatch.kafka.worker.monitor import Monitor
+from cellwatch.model.samples import Samples
+from cellwatch.pipeline import Pipeline
+
+log = logging.getLogger(__name__)
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+def run_worker(settings: Settings, *, reset_state: bool = False) -> None:
+    """Work until SIGTERM or SIGINT."""
+    for number in _SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))  # there is nothing to save yet
+    kafka, profiles = settings.kafka, settings.profiles()
+    counts = run_async(topics.ensure_topics(kafka))
+    topics.check_partitions(kafka, counts, counts["state"])
+    run_async(topics.check_cleanup(kafka))
+    context = Context(settings, profiles, counts["state"], reset_state)
+    health = Health(context.metrics, settings.worker.stall_s)
+    url = serve(settings.worker.http, health, context.metrics)
+    log.info(
+        "reading %s at %s; %s/health and /metrics", kafka.topic("telemetry"), kafka.broker, url
+    )
+    _compile(context)
+    # A batch is thousands of short-lived objects with no cycles, and collecting finds nothing.
+    gc.freeze()
+    gc.set_threshold(100_000, 10, 10)
+    with explained(kafka):
+        run_async(_work(context, health))
+
+
+def _compile(context: Context) -> None:
+    """The first start takes a while. Spend it before holding partitions."""
+    profile, pipeline = context.profiles.of("-"), Pipeline(context.profiles, 0)
+    volts = profile.full_v * profile.series_cells
+    pipeline.feed(Samples.from_columns("-", time=[0, 1], voltage_v=volts, current_a=0))
+    pipeline.feed_cycles([{"cell_id": "-", "cycle": 1, "capacity_ah": profile.capacity_ah}])
+
+
+async def _work(context: Context, health: Health) -> None:
+    stop = asyncio.Event()
+    loop = asyncio.get_running_loop()
+    for number in _SIGNALS:
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+    health.start_watchdog()
+    async with started(new_consumer(context.settings.kafka)) as context.probe:
+        worker = Worker(context)
+        tasks = [worker.spawn(worker.app.start()), worker.spawn(Monitor(worker, health).run())]
+        tasks.append(worker.spawn(stop.wait()))
+        try:
+            await asyncio.wait([tasks[-1], worker.failure], return_when=asyncio.FIRST_COMPLETED)
+            worker.stopping = True
+            saved = await worker.save()
+            if worker.failure.done():
+                worker.failure.result()
+            if not saved:
+                raise CellwatchError(
+                    "stopped without a last checkpoint; the next worker resumes from the one before"
+                )
+            log.info("checkpointed; stopping")
+        finally:
+            for task in tasks:
+                task.cancel()
+            closing = [*worker.release(list(worker.owners)), context.close_outbox()]
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(5):
+                    await asyncio.gather(worker.app.stop(), *closing, return_exceptions=True)

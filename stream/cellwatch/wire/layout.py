@@ -1,0 +1,77 @@
+"""How a cell's saved row is laid out, and how a row of an earlier release becomes today's.
+
+A layout is saved beside the rows that use it, as a list of named fields. So a release may
+reorder, drop or widen fields freely. One that adds a field or changes a shape must say what the
+field holds for a cell that is already running, by an entry in UPGRADES. One that changes what a
+field means must rename it.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import orjson
+
+Fields = Mapping[str, np.ndarray]
+
+# By the dotted name of a field: its value, from the fields of a saved row that lacks it or has it
+# in another shape. For example: "cell.ekf.gain": lambda old: 1.0
+UPGRADES: dict[str, Callable[[Fields], object]] = {}
+
+
+class Layout:
+    """The name, type, shape and strides of every field of a row."""
+
+    def __init__(self, description: bytes) -> None:
+        self.description = description
+        self.id = hashlib.blake2b(description, digest_size=8).digest()
+        parsed = orjson.loads(description)
+        self.row_bytes: int = parsed["bytes"]
+        self._fields: dict[str, list] = parsed["fields"]
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, np.dtype]) -> "Layout":
+        """Of a CellTable with this `layout`."""
+        row = np.zeros((), list(arrays.items()))
+        fields = {
+            name: [leaf.dtype.str, leaf.ctypes.data - row.ctypes.data, leaf.shape, leaf.strides]
+            for name, leaf in _leaves(row, "")
+        }
+        return cls(orjson.dumps({"bytes": row.nbytes, "fields": fields}))
+
+    def fields(self, row: bytes | bytearray | memoryview) -> Fields:
+        """Views into a row."""
+        return {
+            name: np.ndarray(shape, kind, row, offset, strides)
+            for name, (kind, offset, shape, strides) in self._fields.items()
+        }
+
+    def lacking(self, old: "Layout") -> list[str]:
+        """The fields that a row of `old` cannot fill."""
+        return [n for n in self._fields if not self._keeps(n, old) and n not in UPGRADES]
+
+    def converter(self, old: "Layout") -> Callable[[memoryview], bytes]:
+        """A function from a row of `old` to a row of this layout."""
+        before, after = bytearray(old.row_bytes), bytearray(self.row_bytes)
+        source, target = old.fields(before), self.fields(after)
+        kept = {name for name in target if self._keeps(name, old)}
+
+        def convert(row: memoryview) -> bytes:
+            before[:] = row
+            for name, field in target.items():
+                field[...] = source[name] if name in kept else UPGRADES[name](source)
+            return bytes(after)
+
+        return convert
+
+    def _keeps(self, name: str, old: "Layout") -> bool:
+        kind, _, shape, _ = self._fields[name]
+        was = old._fields.get(name)
+        return was is not None and was[2] == shape and np.can_cast(was[0], kind)
+
+
+def _leaves(array: np.ndarray, path: str) -> Iterator[tuple[str, np.ndarray]]:
+    if array.dtype.names is None:
+        yield path, array
+    for name in array.dtype.names or ():
+        yield from _leaves(array[name], f"{path}.{name}" if path else name)
