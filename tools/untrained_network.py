@@ -10,7 +10,7 @@ change to the inputs also needs a new `format_version` in model/life.py.
 import textwrap
 from pathlib import Path
 
-from cellwatch.lab.train_network import fit_untrained
+from cellwatch.lab.train.network import fit_untrained
 from cellwatch.slow import untrained
 
 HIDDEN = 48

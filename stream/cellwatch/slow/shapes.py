@@ -3,7 +3,7 @@
 No one formula sees a knee coming, but cells that have already died show where it lies. A small
 network maps a summary of the history (age, headroom over the limit, slopes over several spans, and
 how they differ) to three percentiles of log(cycles left / cycles seen), and to the log odds that
-the cell is like those it learned from. lab/train_network.py fits it.
+the cell is like those it learned from. lab/train/network.py fits it.
 """
 
 import math

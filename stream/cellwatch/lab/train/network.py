@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from cellwatch.lab.train_examples import Examples, Lives, formula_lives, moments, varied_lives
+from cellwatch.lab.train.examples import Examples, Lives, formula_lives, moments, varied_lives
 from cellwatch.model.life import Shapes, layer_shapes
 from cellwatch.slow import shapes, untrained
 from cellwatch.slow.history import Array

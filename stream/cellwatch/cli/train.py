@@ -1,0 +1,63 @@
+"""`cellwatch train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from cellwatch.cli.columns import Columns
+from cellwatch.cli.options import (
+    CapacityAh,
+    CutoffV,
+    EolFraction,
+    Files,
+    ProfileName,
+    SeriesCells,
+    SettingsFile,
+)
+
+
+def train(
+    files: Files,
+    out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
+    report: Annotated[bool, Option(help="Write PROFILE.train.html beside it.")] = True,
+    settings: SettingsFile = None,
+    columns: Columns = None,
+    profile: ProfileName = None,
+    capacity_ah: CapacityAh = None,
+    cutoff_v: CutoffV = None,
+    eol_fraction: EolFraction = None,
+    series_cells: SeriesCells = None,
+) -> None:
+    """Learn how a type of cell ages, from telemetry or capacity per cycle of cells that have."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from cellwatch.config.profiles import save_profile
+    from cellwatch.config.settings import load_settings
+    from cellwatch.lab.train import learn
+    from cellwatch.lab.train.input import read_cycles
+    from cellwatch.lab.train.report import summary, write_report
+
+    chosen = load_settings(
+        settings,
+        profile=profile,
+        capacity_ah=capacity_ah,
+        cutoff_v=cutoff_v,
+        eol_fraction=eol_fraction,
+        series_cells=series_cells,
+        input__columns=columns,
+    )
+    base, console = chosen.load(), Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        reading, learning = bar.add_task("Reading", total=1), bar.add_task("Learning", total=1)
+        events, rejected = read_cycles(
+            files, chosen.input, base, lambda done: bar.update(reading, completed=done)
+        )
+        training = learn.train(events, base, lambda done: bar.update(learning, completed=done))
+    save_profile(training.profile, out)
+    print("\n".join(summary(training, rejected)))
+    print(f"Wrote {out}")
+    if report:
+        page = write_report(out.with_suffix(".train.html"), training, rejected)
+        print(f"Wrote {page}")

@@ -1,0 +1,1 @@
+"""Learning how a type of cell ages, from cells that have."""
