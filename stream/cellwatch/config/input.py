@@ -24,9 +24,10 @@ MESSAGE_FIELDS = (
 FILE_COLUMNS = (*MESSAGE_FIELDS, "cycle", "capacity_ah", "reference_soc", "core_temperature_c")
 
 
-class Units(Section):
-    """The units and sign of values whose source does not state them."""
+class Dialect(Section):
+    """How a source names its fields, and the units and sign of values that do not state them."""
 
+    fields: dict[str, str] = Field(default_factory=dict)
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] = "s"
     voltage_unit: Literal["V", "cV", "dV", "mV", "uV"] = "V"
     current_unit: Literal["A", "cA", "dA", "mA", "uA"] = "A"
@@ -44,26 +45,7 @@ class Units(Section):
             raise ValueError(f"{name!r} is not a time zone such as Europe/Oslo") from None
         return name
 
-    def zone(self) -> tzinfo:
-        return _zone(self.timezone)
-
-
-class InputSettings(Units):
-    """Field names, units, current sign and limits."""
-
-    fields: dict[str, str] = Field(default_factory=dict)
-    columns: dict[str, str] = Field(default_factory=dict)
-    encoding: str | None = None
-    decimal: Literal["auto", ".", ","] = "auto"
-    date_order: Literal["auto", "dmy", "mdy"] = "auto"
-
-    max_message_bytes: int = Field(1_048_576, ge=1024)
-    max_message_samples: int = Field(100_000, ge=1)
-    max_pack_cells: int = Field(2_000, ge=1)
-    max_id_length: int = Field(200, ge=1, le=1000)
-    max_cells: int = Field(1_000_000, ge=1)
-
-    @field_validator("fields", "columns", mode="before")
+    @field_validator("fields", "columns", mode="before", check_fields=False)
     @classmethod
     def _from_pairs(cls, value: Any) -> Any:
         """Take `time=Zeit,voltage_v=U` for a table. A name may itself hold a comma."""
@@ -77,12 +59,34 @@ class InputSettings(Units):
     @field_validator("fields")
     @classmethod
     def _known_fields(cls, names: dict[str, str]) -> dict[str, str]:
-        return only_known(names, MESSAGE_FIELDS)
+        return _only_known(names, MESSAGE_FIELDS)
+
+    def zone(self) -> tzinfo:
+        return _zone(self.timezone)
+
+
+class InputSettings(Dialect):
+    """The dialect of messages and files, what only files need, and the limits."""
+
+    columns: dict[str, str] = Field(default_factory=dict)
+    encoding: str | None = None
+    decimal: Literal["auto", ".", ","] = "auto"
+    date_order: Literal["auto", "dmy", "mdy"] = "auto"
+
+    max_message_bytes: int = Field(default=1_048_576, ge=1024)
+    max_message_samples: int = Field(default=100_000, ge=1)
+    max_pack_cells: int = Field(default=2_000, ge=1)
+    max_id_length: int = Field(default=200, ge=1, le=1000)
+    max_cells: int = Field(default=1_000_000, ge=1)
 
     @field_validator("columns")
     @classmethod
     def _known_columns(cls, names: dict[str, str]) -> dict[str, str]:
-        return only_known(names, FILE_COLUMNS)
+        return _only_known(names, FILE_COLUMNS)
+
+    def limits_only(self) -> "InputSettings":
+        """Our own names, units and sign, under the same limits."""
+        return InputSettings(**{name: value for name, value in self if name.startswith("max_")})
 
     @field_validator("encoding")
     @classmethod
@@ -90,12 +94,12 @@ class InputSettings(Units):
         try:
             if name is not None:
                 "".encode(codecs.lookup(name).name)
-        except LookupError:
+        except (LookupError, ValueError):
             raise ValueError(f"{name!r} is not an encoding such as cp1252") from None
         return name
 
 
-def only_known(names: dict[str, str], known: tuple[str, ...]) -> dict[str, str]:
+def _only_known(names: dict[str, str], known: tuple[str, ...]) -> dict[str, str]:
     for name in names:
         if name not in known:
             raise ValueError(f"{name!r} is not one of {', '.join(known)}")

@@ -1,5 +1,10 @@
 """The settings file, and the CELLWATCH_* variables that override it."""
 
+import logging
+import os
+import tomllib
+from collections.abc import Iterator
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal
 
@@ -7,10 +12,17 @@ from pydantic import Field
 
 from cellwatch.config.input import InputSettings
 from cellwatch.config.kafka import KafkaSettings, WorkerSettings
-from cellwatch.config.profiles import load_profile
-from cellwatch.config.toml import checked, read_toml
+from cellwatch.config.mqtt import MqttSettings
+from cellwatch.config.profiles import builtin_names, load_profile
+from cellwatch.config.toml import Place, checked, keys_of, read_toml
+from cellwatch.errors import CellwatchError
 from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.section import Section
+
+log = logging.getLogger(__name__)
+
+_PREFIX = "CELLWATCH_"
+_LISTS = (("cells",), ("mqtt", "sources"))
 
 
 class ProfileChoice(Section):
@@ -40,24 +52,80 @@ class CellGroup(ProfileChoice):
 
 class Settings(ProfileChoice):
     format_version: Literal[1] = 1
-    every_s: float = Field(10.0, ge=0)
+    every_s: float = Field(default=10.0, ge=0)
     cells: list[CellGroup] = Field(default_factory=list)
-    input: InputSettings = InputSettings()
-    kafka: KafkaSettings = KafkaSettings()
-    worker: WorkerSettings = WorkerSettings()
+    input: InputSettings = Field(default_factory=InputSettings)
+    kafka: KafkaSettings = Field(default_factory=KafkaSettings)
+    worker: WorkerSettings = Field(default_factory=WorkerSettings)
+    mqtt: MqttSettings = Field(default_factory=MqttSettings)
 
     def profiles(self) -> ProfileSet:
-        return ProfileSet(self.load(), [(group.match, group.load()) for group in self.cells])
+        return ProfileSet(self.load(), [(group.match, self._of(group)) for group in self.cells])
+
+    def _of(self, group: CellGroup) -> Profile:
+        """A group that names no profile is the default cell, with the group's changes."""
+        if "profile" in group.model_fields_set:
+            return group.load()
+        return self.model_copy(
+            update=group.model_dump(exclude_unset=True, exclude={"match"})
+        ).load()
 
 
 def load_settings(path: Path | None = None, **flags: Any) -> Settings:
-    """Flags override the file. A flag of None was not given; `kafka__broker` is in a table."""
+    """Flags override variables, which override the file.
+
+    A flag of None was not given; `kafka__broker` is in a table.
+    """
     values = read_toml(path) if path else {}
-    for name, value in flags.items():
-        if value is not None:
-            *tables, key = name.split("__")
-            table = values
-            for part in tables:
-                table = table.setdefault(part, {})
-            table[key] = value
-    return checked(Settings, values, path or "settings")
+    if path:
+        _anchor(values, path.parent)
+    given = [
+        (tuple(name.split("__")), value, "the command line")
+        for name, value in flags.items()
+        if value is not None
+    ]
+    origins: dict[Place, str] = {}
+    for key, value, origin in (*_variables(), *given):
+        table = values.setdefault(key[0], {}) if key[1:] else values
+        if isinstance(table, dict):  # otherwise the check says so
+            table[key[-1]], origins[key] = value, origin
+            # A password given here replaces the file's, whichever way that one was given.
+            other = {"password": "password_file", "password_file": "password"}.get(key[-1])
+            if other and (*key[:-1], other) not in origins:
+                table.pop(other, None)
+    return checked(Settings, values, path or "settings", origins)
+
+
+def _variables() -> Iterator[tuple[tuple[str, ...], Any, str]]:
+    known = {_PREFIX + "_".join(key).upper(): key for key in keys_of(Settings)}
+    for name, text in sorted(os.environ.items()):
+        if key := known.get(name):
+            if text.strip():  # Compose passes an unset variable on as an empty one
+                yield key, _value(key, name, text), name
+        elif name.startswith(_PREFIX):
+            # Only a warning: Kubernetes sets such variables for a service of this name.
+            short = [option.removeprefix(_PREFIX) for option in known]
+            given = name.removeprefix(_PREFIX).upper()
+            near = get_close_matches(given, short, 1, 0.86)
+            near = near or [option for option in short if option.endswith(f"_{given}")]
+            if near:
+                log.warning("%s is not a setting; did you mean %s%s?", name, _PREFIX, near[0])
+
+
+def _value(key: tuple[str, ...], name: str, text: str) -> Any:
+    if key not in _LISTS:
+        return text if key[-1] == "password" else text.strip()
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        raise CellwatchError(f'{name} must be a TOML list, such as [{{key = "value"}}]') from None
+
+
+def _anchor(table: Any, folder: Path, depth: int = 0) -> None:
+    """Make the paths in a settings file start from its folder, wherever the command is run."""
+    for key, value in table.items() if isinstance(table, dict) else ():
+        if not isinstance(value, str):
+            for inner in () if depth else value if isinstance(value, list) else [value]:
+                _anchor(inner, folder, 1)
+        elif key.endswith("_file") or (key == "profile" and value not in builtin_names()):
+            table[key] = os.path.join(folder, os.path.expanduser(value))  # noqa: PTH111, PTH118

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cellwatch.errors import CellwatchError
 from cellwatch.model.records import Record
-from cellwatch.model.samples import SAMPLE, Samples
+from cellwatch.model.samples import Samples
 from cellwatch.sources.batch import Batch
 from cellwatch.sources.headers import Column
 from cellwatch.sources.numbers import Numbers, Values, as_floats, is_blank, is_text, listed, number
@@ -20,7 +20,7 @@ from cellwatch.sources.table import Chunk, Table
 from cellwatch.sources.timeline import Timeline
 from cellwatch.wire import packs
 from cellwatch.wire.rejected import Refusal, quoted, rejected_record
-from cellwatch.wire.units import Floats, convert
+from cellwatch.wire.units import Floats, blank_rows, convert
 from cellwatch.wire.values import parse_id
 
 _TEXT_ROLES = ("cell_id", "pack_id", "state", "cell_voltages_v", "cell_temperatures_c")
@@ -50,7 +50,7 @@ class Rows:
 
     def _samples(self, chunk: Chunk) -> Batch:
         assert self._timeline
-        rows = np.full(len(chunk.rows) * len(SAMPLE), np.nan).view(SAMPLE)
+        rows = blank_rows(len(chunk.rows))
         rows["time"] = self._timeline.read(chunk) + 0.0
         for role in ("voltage_v", "temperature_c", "ambient_c"):
             if role in self._columns:

@@ -17,9 +17,9 @@ from cellwatch.config.input import InputSettings
 from cellwatch.model.records import Record
 from cellwatch.model.samples import SAMPLE, Samples
 from cellwatch.wire.rejected import Refusal, quoted
-from cellwatch.wire.shapes import NUMBERS, Dialect, unwrap
+from cellwatch.wire.shapes import NUMBERS, Reader, unwrap
 from cellwatch.wire.telemetry import MARK, VERSION
-from cellwatch.wire.units import Floats, convert
+from cellwatch.wire.units import Floats, blank_rows, convert
 from cellwatch.wire.values import parse_id, parse_json, parse_number, parse_time
 
 REASONS = (
@@ -49,9 +49,8 @@ class Decoder:
 
     def __init__(self, settings: InputSettings, *, default_id: str | None = None) -> None:
         self._max_bytes = settings.max_message_bytes
-        limits = {name: value for name, value in settings if name.startswith("max_")}
-        self._theirs = Dialect(settings, default_id)
-        self._ours = Dialect(InputSettings(**limits))
+        self._theirs = Reader(settings, default_id)
+        self._ours = Reader(settings.limits_only())
         self._ours.names["pack_median_v"], self._ours.units["pack_median_v"] = "pack_median_v", "V"
 
     def decode(
@@ -109,9 +108,9 @@ class Decoder:
         if marks.count(VERSION) == len(marks):
             return [_plain_samples(documents, present, self._ours)]
         parts = []
-        for dialect, mark in ((self._theirs, None), (self._ours, VERSION)):
+        for reader, mark in ((self._theirs, None), (self._ours, VERSION)):
             chosen = [k for k, found in enumerate(marks) if found == mark]
-            samples, kept = _plain_samples([documents[k] for k in chosen], present, dialect)
+            samples, kept = _plain_samples([documents[k] for k in chosen], present, reader)
             parts.append((samples, np.array(chosen, np.intp)[kept]))
         return parts
 
@@ -128,7 +127,7 @@ class Decoder:
             count = 0
             for reading in readings:
                 try:
-                    samples, left_out = self._dialect(reading).read(reading)
+                    samples, left_out = self._reader(reading).read(reading)
                     found.append(samples)
                     count += len(samples)
                 except Refusal as refusal:
@@ -140,7 +139,7 @@ class Decoder:
             return [], [refusal]
         return found, list(refusals.values())
 
-    def _dialect(self, reading: Any) -> Dialect:
+    def _reader(self, reading: Any) -> Reader:
         mark = reading.get(MARK) if isinstance(reading, dict) else None
         if mark is not None and mark != VERSION:
             detail = f"The message is of format {quoted(mark)}; this version reads {VERSION}."
@@ -149,11 +148,11 @@ class Decoder:
 
 
 def _plain_samples(
-    documents: list[dict[str, Any]], present: set[str], dialect: Dialect
+    documents: list[dict[str, Any]], present: set[str], reader: Reader
 ) -> tuple[Samples, Indices]:
     """Those documents that are one sample with nothing odd about it, and their positions."""
-    names, count = dialect.names, len(documents)
-    rows = np.full(count * len(SAMPLE), np.nan).view(SAMPLE)
+    names, count = reader.names, len(documents)
+    rows = blank_rows(count)
     if not {names["time"], names["voltage_v"], names["current_a"]} <= present:
         return Samples([], rows[:0]), np.arange(0)
     plain = np.ones(count, bool)
@@ -165,19 +164,19 @@ def _plain_samples(
     if closer := closer & present:
         plain &= np.fromiter(map(closer.isdisjoint, documents), bool, count)
 
-    rows["time"] = _times(_column(documents, names["time"]), dialect)
-    for field in dialect.units:
+    rows["time"] = _times(_column(documents, names["time"]), reader)
+    for field in reader.units:
         if names[field] in present:
-            rows[field] = dialect.converted(field, _floats(_column(documents, names[field])))
+            rows[field] = reader.converted(field, _floats(_column(documents, names[field])))
     plain &= np.isfinite(rows["time"]) & ~np.isnan(rows["voltage_v"]) & ~np.isnan(rows["current_a"])
 
     ids = _column(documents, names["cell_id"])
-    if dialect.default_id and not present & {names["cell_id"], names["pack_id"]}:
-        ids = [dialect.default_id] * count
-    if not _all_clean(ids, dialect.settings.max_id_length):
+    if reader.default_id and not present & {names["cell_id"], names["pack_id"]}:
+        ids = [reader.default_id] * count
+    if not _all_clean(ids, reader.settings.max_id_length):
         for k, value in enumerate(ids):
             try:
-                ids[k] = parse_id(value, dialect.settings.max_id_length)
+                ids[k] = parse_id(value, reader.settings.max_id_length)
             except Refusal:
                 plain[k] = False
     positions = np.flatnonzero(plain)
@@ -195,11 +194,11 @@ def _floats(values: list[Any]) -> Floats:
     return np.fromiter(values, float, len(values))
 
 
-def _times(values: list[Any], dialect: Dialect) -> Floats:
-    unit = dialect.settings.time_unit
+def _times(values: list[Any], reader: Reader) -> Floats:
+    unit = reader.settings.time_unit
     if set(map(type, values)) <= NUMBERS:
         return convert(np.fromiter(values, float, len(values)), unit)
-    return np.array([parse_time(value, unit, dialect.zone) for value in values])
+    return np.array([parse_time(value, unit, reader.zone) for value in values])
 
 
 def _all_clean(ids: list[Any], max_length: int) -> bool:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.config.input import MESSAGE_FIELDS, InputSettings
-from cellwatch.model.samples import SAMPLE, Samples
+from cellwatch.model.samples import Samples
 from cellwatch.wire import packs
 from cellwatch.wire.rejected import Refusal, quoted
-from cellwatch.wire.units import Floats, convert
+from cellwatch.wire.units import Floats, blank_rows, convert
 from cellwatch.wire.values import parse_id, parse_number, parse_time
 
 ABSENT: Any = object()
@@ -49,7 +49,7 @@ def look_up(reading: dict[str, Any], name: str, most: int) -> Any:
         value, name = value.get(head), rest
 
 
-class Dialect:
+class Reader:
     """Reads one reading at a time, with the names, units and sign of the settings."""
 
     def __init__(self, settings: InputSettings, default_id: str | None = None) -> None:
@@ -110,7 +110,7 @@ class Dialect:
         self.check_count(len(stamps))
         if not stamps:
             raise Refusal("bad_shape", "The frame has no samples.")
-        rows = np.full(len(stamps) * len(SAMPLE), np.nan).view(SAMPLE)
+        rows = blank_rows(len(stamps))
         rows["time"] = [parse_time(stamp, self.settings.time_unit, self.zone) for stamp in stamps]
         if is_pack:
             given.pop("voltage_v", None)
