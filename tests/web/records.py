@@ -4,7 +4,7 @@ from cellwatch.alerts.record import alert_record
 
 
 def estimate(cell_id, time, **fields):
-    sensed = {"voltage_v": 3.7, "current_a": 2.0, "temperature_c": 25.0, "mode": "discharging"}
+    sensed = {"voltage_v": 3.7, "current_a": 2.0, "temperature_c": 25.0, "mode": "discharge"}
     forecast = {"eod_s": 900.0, "eod_s_p05": 800.0, "eod_s_p95": 1000.0}
     state = {"soc": 0.5, "soc_sigma": 0.01, "core_temperature_c": 26.0}
     return {"cell_id": cell_id, "time": time} | sensed | forecast | state | fields

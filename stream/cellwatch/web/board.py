@@ -17,6 +17,7 @@ SILENT_AFTER_S = 900.0
 STATUSES = ("critical", "warning", "silent", "ok")
 SORTS = ("attention", "cell_id", "soc", "eod_s", "core_temperature_c", "soh", "rul_cycles")
 
+_RANKS = {status: rank for rank, status in enumerate(STATUSES)}
 _RECENT_ALERTS = 20
 _MAX_PROFILES = 200
 
@@ -69,9 +70,16 @@ class Cell:
         self.alerted: dict[str, float] = {}  # when each kind was last heard
         self.estimates = bytearray()
         self.history = bytearray()
+        self.rank()
 
-    def firing(self) -> list[Record]:
-        return [alert for alert in self.alerts if alert["state"] == "firing"]
+    def rank(self) -> None:
+        """Work out, when alerts or health change, what each request asks of every cell."""
+        self.firing = sorted((a for a in self.alerts if a["state"] == "firing"), key=_by_severity)
+        self.alarm = ""
+        if self.firing:
+            self.alarm = "critical" if self.firing[0]["severity"] == "critical" else "warning"
+        # Slow figures break ties, so that rows do not jump about under the pointer.
+        self.urgency = -len(self.firing), round(self.health.get("soh") or 2, 3), self.cell_id
 
     def value(self, name: str) -> Any:
         return (self.health if name in ("soh", "rul_cycles") else self.estimate).get(name)
@@ -138,6 +146,8 @@ class Board:
         except (KeyError, TypeError, ValueError, OverflowError, struct.error):
             self.unreadable += 1
             return
+        if stream != "estimates":
+            cell.rank()
         cell.heard = max(cell.heard, heard)
         self._keep(cell)
 
@@ -149,6 +159,7 @@ class Board:
         if (cell := self.cells.get(cell_id)) and cell.heard > at:
             cell.health, cell.history = {}, bytearray()
             cell.alerts = [alert for alert in cell.alerts if cell.alerted[alert["kind"]] > at]
+            cell.rank()
         elif cell:
             del self.cells[cell_id]
 
@@ -165,9 +176,7 @@ class Board:
                 HEALTH.trim(other.history, len(self.cells))
 
     def status(self, cell: Cell, now: float) -> str:
-        if firing := cell.firing():
-            return "critical" if any(a["severity"] == "critical" for a in firing) else "warning"
-        return "silent" if now - cell.heard > self.silent_after_s else "ok"
+        return cell.alarm or ("silent" if now - cell.heard > self.silent_after_s else "ok")
 
     def fleet(self) -> Record:
         now = self.clock()
@@ -184,21 +193,17 @@ class Board:
     def page(self, search: str, status: str, sort: str, offset: int, limit: int) -> Record:
         """A page of the cells whose id holds `search`. A minus before `sort` reverses it."""
         now, search, name = self.clock(), search.casefold(), sort.removeprefix("-")
-        cells = [
-            cell
-            for cell in self.cells.values()
-            if search in cell.cell_id.casefold()
-            and (not status or self.status(cell, now) == status)
-        ]
+        cells = list(self.cells.values())
+        if search:
+            cells = [cell for cell in cells if search in cell.cell_id.casefold()]
+        if status:
+            cells = [cell for cell in cells if self.status(cell, now) == status]
         reverse = name != sort
         unknown = -math.inf if reverse else math.inf  # last, either way
 
         def key(cell: Cell) -> tuple:
             if name == "attention":
-                # Slow figures break ties, so that rows do not jump about under the pointer.
-                soh = cell.value("soh")
-                rank = STATUSES.index(self.status(cell, now))
-                return rank, -len(cell.firing()), round(soh or 2, 3), cell.cell_id
+                return _RANKS[self.status(cell, now)], cell.urgency
             value = cell.cell_id if name == "cell_id" else cell.value(name)
             return unknown if value is None else value, cell.cell_id
 
@@ -209,14 +214,14 @@ class Board:
         return {
             "cell_id": cell.cell_id,
             "status": self.status(cell, now),
-            "firing": [alert["kind"] for alert in sorted(cell.firing(), key=_by_severity)],
+            "firing": [alert["kind"] for alert in cell.firing],
             "unheard_s": round(max(0.0, now - cell.heard), 1),
             **{name: cell.value(name) for name in ("mode", *SORTS[2:])},
         }
 
     def alerts(self, limit: int) -> Record:
         """The alerts now firing: critical ones first, then the newest."""
-        firing = [alert for cell in self.cells.values() for alert in cell.firing()]
+        firing = [alert for cell in self.cells.values() for alert in cell.firing]
         return {"total": len(firing), "alerts": heapq.nsmallest(limit, firing, key=_by_severity)}
 
     def cell(self, cell_id: str) -> Record | None:
