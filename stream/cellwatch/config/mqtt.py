@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from cellwatch.config.credentials import Credentials
 from cellwatch.config.input import Dialect
 from cellwatch.config.kafka import split_address
-from cellwatch.model.section import Section
 
 # A preset with `join_s` sends one value a topic, and its fields are topics below the device's.
 _JOINED = {"join_s": 0.5, "expire_s": 90}
@@ -132,7 +132,7 @@ class Source(Dialect):
         return "cell_voltages_v" if per_cell else "voltage_v"
 
 
-class MqttSettings(Section):
+class MqttSettings(Credentials):
     """Where the bridge listens."""
 
     broker: str = "127.0.0.1:1883"
@@ -140,14 +140,6 @@ class MqttSettings(Section):
     sources: list[Source] = Field(default_factory=list)
     spool_file: Path | None = None
     max_spool_bytes: int = Field(default=1 << 30, ge=1024)
-
-    tls: bool = False
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    username: str | None = None
-    password: SecretStr | None = None
-    password_file: Path | None = None
 
     @field_validator("broker")
     @classmethod
@@ -158,15 +150,3 @@ class MqttSettings(Section):
         except ValueError:
             pass
         raise ValueError("an address is HOST:PORT, such as 127.0.0.1:1883")
-
-    @model_validator(mode="after")
-    def _whole_credentials(self) -> Self:
-        if self.password and self.password_file:
-            raise ValueError("give password or password_file, not both")
-        if (self.password or self.password_file) and not self.username:
-            raise ValueError("a password needs a username")
-        if not self.tls and (self.ca_file or self.cert_file or self.key_file):
-            raise ValueError("ca_file, cert_file and key_file need tls = true")
-        if self.key_file and not self.cert_file:
-            raise ValueError("key_file needs cert_file")
-        return self

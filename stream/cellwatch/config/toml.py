@@ -75,7 +75,7 @@ def checked(
             place, problem = fault["loc"], fault["msg"].removeprefix("Value error, ")
             if fault["type"] == "extra_forbidden":
                 problem = "no such key" + _suggestion(model, place)
-            origin = origins.get(place, str(where))
+            origin = origins.get(place[:2], str(where))
             faults.setdefault(origin, []).append(f"{_dotted(place)}: {problem}".lstrip(": "))
         lines = (f"{origin}: {'; '.join(found)}" for origin, found in faults.items())
         # Not chained: pydantic's error quotes the values, passwords among them.

@@ -60,7 +60,9 @@ class Rows:
         self._refuse(chunk, ~np.isfinite(rows["time"]), "time", "bad_time", "a number or a date")
 
         voltages = self._grid(chunk, "cell_voltages_v")
-        if voltages is not None:
+        if voltages is None:
+            packs.take_hottest(rows, self._grid(chunk, "cell_temperatures_c"))
+        else:
             for k in np.flatnonzero(~np.isfinite(voltages).any(axis=1)).tolist():
                 refusal = Refusal("bad_shape", "No cell voltage of the pack is a number.")
                 chunk.refusals.setdefault(k, refusal)

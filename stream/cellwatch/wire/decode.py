@@ -158,7 +158,7 @@ def _plain_samples(
     plain = np.ones(count, bool)
     # A field that wraps others, or the start of a path, calls for a closer look.
     paths = {name.partition(".")[0] for name in names.values() if "." in name}
-    closer = {"metrics", "fields", names["cell_voltages_v"], *paths}
+    closer = {"metrics", "fields", names["cell_voltages_v"], names["cell_temperatures_c"], *paths}
     for start in [name.partition("*")[0] for name in names.values() if "*" in name]:
         closer |= {name for name in present if name.startswith(start)}
     if closer := closer & present:
@@ -168,6 +168,7 @@ def _plain_samples(
     for field in reader.units:
         if names[field] in present:
             rows[field] = reader.converted(field, _floats(_column(documents, names[field])))
+    plain &= ~np.isinf(rows["temperature_c"])  # it may be a list of probes
     plain &= np.isfinite(rows["time"]) & ~np.isnan(rows["voltage_v"]) & ~np.isnan(rows["current_a"])
 
     ids = _column(documents, names["cell_id"])

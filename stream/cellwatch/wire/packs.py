@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from cellwatch.wire.units import Floats
 
+_BROKEN_PROBE_C = 250  # 255 and 65535 mean "no reading", and must not hide the other probes
+
 
 def cell_ids(pack_id: str, cells: int) -> list[str]:
     return [f"{pack_id}/{n}" for n in range(1, cells + 1)]
@@ -19,6 +21,7 @@ def spread(pack: NDArray[np.void], voltages: Floats, temperatures: Floats | None
     With as many temperatures as cells each has its own; otherwise all have the hottest.
     """
     count, cells = voltages.shape
+    take_hottest(pack, temperatures)
     rows = np.repeat(pack, cells)
     rows["voltage_v"] = voltages.ravel()
     # Sorting puts what is unreadable or missing last.
@@ -26,11 +29,19 @@ def spread(pack: NDArray[np.void], voltages: Floats, temperatures: Floats | None
     low, high = (ordered[np.arange(count), k // 2] for k in (readable - 1, readable))
     rows["pack_median_v"] = np.repeat(low / 2 + high / 2, cells)
     if temperatures is not None and temperatures.shape[1] == cells:
-        rows["temperature_c"] = temperatures.ravel()
-    elif temperatures is not None and temperatures.shape[1]:
-        usable = np.where(np.isfinite(temperatures), temperatures, np.nan)
-        rows["temperature_c"] = np.repeat(np.fmax.reduce(usable, axis=1), cells)
+        own = temperatures.ravel()
+        rows["temperature_c"] = np.where(np.isnan(own), rows["temperature_c"], own)
     return rows
+
+
+def take_hottest(rows: NDArray[np.void], temperatures: Floats | None) -> None:
+    """Give each row the highest of its probes' readings, if any is a temperature."""
+    if temperatures is not None and temperatures.shape[1]:
+        usable = np.where(temperatures < _BROKEN_PROBE_C, temperatures, np.nan)
+        hottest = np.fmax.reduce(usable, axis=1)
+        # With no sound probe, a broken one is passed on, so that it is reported.
+        other = np.where(np.isnan(rows["temperature_c"]), temperatures[:, 0], rows["temperature_c"])
+        rows["temperature_c"] = np.where(np.isnan(hottest), other, hottest)
 
 
 def numbered(names: Iterable[str], pattern: str, most: int) -> list[str | None]:

@@ -1,5 +1,6 @@
 """Input that cannot be used, and the record that says so."""
 
+import reprlib
 from typing import Any
 
 import orjson
@@ -24,7 +25,10 @@ class Refusal(Exception):
 def rejected_record(fault: Record, source: Record, original: Any) -> Record:
     """A fault with where it came from. `input` is always text, or None for an empty message."""
     if original is not None and not isinstance(original, bytes | str):
-        original = orjson.dumps(original, default=str)
+        try:
+            original = orjson.dumps(original, default=str)
+        except orjson.JSONEncodeError:  # nested too deeply, or a number too large
+            original = reprlib.repr(original)
     if isinstance(original, bytes):
         original = original[: 4 * MAX_INPUT_CHARACTERS + 4].decode(errors="replace")
     if original is not None and len(original) > MAX_INPUT_CHARACTERS:

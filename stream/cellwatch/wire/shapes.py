@@ -74,7 +74,7 @@ class Reader:
         given = {
             field: value
             for field, name in self.names.items()
-            if (value := look_up(reading, name, most)) is not ABSENT
+            if name and (value := look_up(reading, name, most)) is not ABSENT
         }
         is_pack = given.get("cell_voltages_v") is not None
         owner = self._owner(given, is_pack)
@@ -96,6 +96,8 @@ class Reader:
         raise self._missing(order[0])
 
     def _missing(self, field: str) -> Refusal:
+        if not self.names[field]:  # turned off, so that only packs are taken
+            field = "cell_voltages_v"
         return Refusal(
             "missing_field",
             f"The message has no {quoted(self.names[field])}. "
@@ -114,8 +116,8 @@ class Reader:
         rows["time"] = [parse_time(stamp, self.settings.time_unit, self.zone) for stamp in stamps]
         if is_pack:
             given.pop("voltage_v", None)
-            if not is_frame and isinstance(given.get("temperature_c"), list):
-                given.setdefault("cell_temperatures_c", given.pop("temperature_c"))
+        if not is_frame and isinstance(given.get("temperature_c"), list):
+            given.setdefault("cell_temperatures_c", given.pop("temperature_c"))
         for field in self.units:
             if field in given:
                 rows[field] = self.converted(field, _numbers(self._column(field, given, is_frame)))
@@ -125,7 +127,11 @@ class Reader:
             stamp = quoted(stamps[int(usable.argmin())])
             detail = f"The time {stamp} is neither a number nor RFC 3339."
             left_out.append(Refusal("bad_time", detail, owner))
+        temperatures = None
+        if given.get("cell_temperatures_c") is not None:
+            temperatures = self._grid("cell_temperatures_c", "temperature_c", given, is_frame)
         if not is_pack:
+            packs.take_hottest(rows, temperatures)
             return [owner] * int(usable.sum()), rows[usable], left_out
 
         voltages = self._grid("cell_voltages_v", "voltage_v", given, is_frame)
@@ -133,15 +139,11 @@ class Reader:
         if not readable.all():
             left_out.append(Refusal("bad_shape", "No cell voltage of the pack is a number.", owner))
         usable &= readable
-        temperatures = None
-        if given.get("cell_temperatures_c") is not None:
-            temperatures = self._grid("cell_temperatures_c", "temperature_c", given, is_frame)
-            temperatures = temperatures[usable]
         if not usable.any():
             return [], rows[usable], left_out
         ids = packs.cell_ids(owner, voltages.shape[1])
         parse_id(ids[-1], self.settings.max_id_length)
-        rows = packs.spread(rows[usable], voltages[usable], temperatures)
+        rows = packs.spread(rows, voltages, temperatures)[np.repeat(usable, len(ids))]
         return ids * int(usable.sum()), rows, left_out
 
     def _column(self, field: str, given: dict[str, Any], is_frame: bool) -> list[Any]:

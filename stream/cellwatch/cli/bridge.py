@@ -1,0 +1,43 @@
+"""`cellwatch bridge`."""
+
+import logging
+from typing import Annotated
+
+from typer import Option
+
+from cellwatch.cli import options
+from cellwatch.errors import CellwatchError
+
+
+def bridge(
+    mqtt: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="The MQTT broker (default 127.0.0.1:1883).")
+    ] = None,
+    preset: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="json, telegraf, victron, dbus-mqtt-battery or ovms. Others need the settings.",
+        ),
+    ] = None,
+    topic: Annotated[
+        str | None, Option(metavar="FILTER", help="The devices' topic, such as batteries/+.")
+    ] = None,
+    broker: options.Broker = None,
+    settings: options.SettingsFile = None,
+) -> None:
+    """Forward telemetry from MQTT gateways to Kafka."""
+    from cellwatch.cli.running import run_until_stopped
+    from cellwatch.config.settings import load_settings
+    from cellwatch.sources.mqtt.bridge import run_bridge
+
+    source = {key: value for key, value in (("preset", preset), ("topic", topic)) if value}
+    sources = [source] if source else None
+    chosen = load_settings(settings, kafka__broker=broker, mqtt__broker=mqtt, mqtt__sources=sources)
+    if not chosen.mqtt.sources:
+        raise CellwatchError(
+            "nothing to listen to: give --preset or --topic, or [[mqtt.sources]] in the settings"
+        )
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
+    logging.getLogger("cellwatch").setLevel(logging.INFO)
+    run_until_stopped(run_bridge(chosen))

@@ -1,0 +1,1 @@
+"""The bridge: listener -> spool on disk -> translator -> Kafka."""

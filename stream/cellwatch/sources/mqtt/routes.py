@@ -1,0 +1,62 @@
+"""Which source an MQTT topic belongs to, and which device and field it names."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from cellwatch.config.mqtt import PLACEHOLDER, Source
+
+
+class Route(NamedTuple):
+    source: int  # its place in the settings
+    device: str
+    field: str | None = None  # None for a whole message
+    number: int | None = None  # of the cell or probe
+
+
+class Routes:
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self._sources = sources
+        self._patterns: list[tuple[re.Pattern[str], int, str | None]] = []
+        self.filters: list[str] = []
+        for k, source in enumerate(sources):
+            if source.join_s is None:
+                self._add(source.topic, _device(source.topic), k, None)
+                continue
+            unused = {"voltage_v", "cell_voltages_v"} - {source.voltage_field()}
+            for field, below in source.fields.items():
+                if field not in unused:
+                    levels = ("+" if "*" in level else level for level in below.split("/"))
+                    numbered = re.escape(below).replace(r"\*", r"(?P<number>[0-9]{1,9})")
+                    pattern = f"{_device(source.topic)}/{numbered}"
+                    self._add("/".join((source.topic, *levels)), pattern, k, field)
+        self.find = lru_cache(1 << 16)(self._find)
+
+    def _add(self, topic: str, pattern: str, source: int, field: str | None) -> None:
+        self._patterns.append((re.compile(pattern, re.DOTALL), source, field))
+        if topic not in self.filters:
+            self.filters.append(topic)
+
+    def _find(self, topic: str) -> Route | None:
+        """By the first source that matches."""
+        for pattern, k, field in self._patterns:
+            if match := pattern.fullmatch(topic):
+                number = match.groupdict().get("number")
+                levels = [level or "" for level in match.groups()[: -1 if number else None]]
+                return Route(
+                    k, _id(self._sources[k], levels), field, int(number) if number else None
+                )
+        return None
+
+
+def _device(topic: str) -> str:
+    """A topic filter as a regular expression, with a group for each wildcard."""
+    pattern = re.escape(topic).replace(r"\+", "([^/]*)")
+    return pattern.replace(r"/\#", "(?:/(.*))?").replace(r"\#", "(.*)")
+
+
+def _id(source: Source, levels: list[str]) -> str:
+    if source.id:
+        return PLACEHOLDER.sub(lambda match: levels[int(match[1]) - 1], source.id)
+    return "/".join(filter(None, levels)) or source.topic.removesuffix("/#")
