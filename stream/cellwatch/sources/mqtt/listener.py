@@ -55,7 +55,7 @@ class Listener:
             self._client.loop_start()
             problem = self._first.get(timeout=_ANSWER_S)
         except queue.Empty:
-            problem = None if self._up else "no answer"  # a backlog can hold up the answer
+            problem = "no answer"
         except (OSError, UnicodeError) as error:
             problem = _cause(error)
         self._first = None
@@ -85,6 +85,8 @@ class Listener:
         else:
             self._up = True
             client.subscribe([(topic, 1) for topic in self._filters])
+            if (first := self._first) and flags.session_present:
+                first.put(None)  # a backlog comes before the answer, and must be drained
 
     def _subscribed(self, client: Any, _: Any, mid: int, reasons: list[Any], *rest: Any) -> None:
         answers = zip(self._filters, reasons, strict=False)
