@@ -41,8 +41,11 @@ def _cache_dir(subpackage: str) -> str:
 
 
 def kernel(function: F) -> F:
-    """Compile a function that other kernels call. Division by zero gives inf, as in numpy."""
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    """Compile a function that other kernels call. Division by zero gives inf, as in numpy.
+
+    It cannot allocate, which spares it all reference counting.
+    """
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     return cast(F, numba.njit(**options)(function))
 
 

@@ -3,12 +3,14 @@
 import hashlib
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from cellwatch.model.life import Life
+from cellwatch.model.physics import Circuit, Ocv, Thermal
 from cellwatch.model.section import Section
+from cellwatch.model.tuning import Alerts, Filter
 
 
 class Profile(Section):
@@ -22,7 +24,21 @@ class Profile(Section):
     full_v: float = Field(gt=0, description="A charge ends at this voltage, per cell.")
     eol_fraction: float = Field(0.8, gt=0, lt=1, description="Life ends at this share of capacity.")
     series_cells: int = Field(1, ge=1, description="Cells in series behind the measured voltage.")
+    alerts: Alerts = Alerts()
+    filter: Filter = Filter()
+    thermal: Thermal = Thermal()
+    ocv: Ocv
+    circuit: Circuit
     life: Life = Life()
+
+    @model_validator(mode="after")
+    def _voltages_in_order(self) -> Self:
+        if self.cutoff_v >= self.full_v:
+            raise ValueError(
+                f"cutoff_v ({self.cutoff_v:g}) must be under full_v ({self.full_v:g}). "
+                "Both are for one cell; for a pack, set series_cells"
+            )
+        return self
 
     def fingerprint(self) -> bytes:
         """Eight bytes that change when any value does."""

@@ -1,0 +1,101 @@
+"""`cellwatch replay`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from cellwatch.cli import options
+from cellwatch.cli.columns import Columns
+from cellwatch.errors import CellwatchError
+
+if TYPE_CHECKING:
+    from cellwatch.config.settings import Settings
+
+_TOPIC = "From a topic, in place of files"
+_BOUND = "OFFSET_OR_TIME"
+
+
+def replay(
+    files: Annotated[
+        list[Path] | None, Argument(metavar="FILE...", help="Recordings, in any known format.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Where the records go.")] = None,
+    every: options.Every = None,
+    report: Annotated[bool, Option(help="Write report.html too.")] = True,
+    columns: Columns = None,
+    settings_file: options.SettingsFile = None,
+    profile: options.ProfileName = None,
+    capacity_ah: options.CapacityAh = None,
+    cutoff_v: options.CutoffV = None,
+    eol_fraction: options.EolFraction = None,
+    series_cells: options.SeriesCells = None,
+    broker: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="The Kafka broker.", rich_help_panel=_TOPIC)
+    ] = None,
+    start: Annotated[
+        str | None, Option("--from", metavar=_BOUND, help="Start here.", rich_help_panel=_TOPIC)
+    ] = None,
+    end: Annotated[
+        str | None, Option("--to", metavar=_BOUND, help="Stop before this.", rich_help_panel=_TOPIC)
+    ] = None,
+    to_prefix: Annotated[
+        str | None, Option(help="Write to topics with this prefix.", rich_help_panel=_TOPIC)
+    ] = None,
+) -> None:
+    """Run recordings through the estimators, exactly as a worker would."""
+    if bool(files) == bool(broker):
+        raise CellwatchError("give either files to replay, or --broker to replay its telemetry")
+    if files and (start or end or to_prefix):
+        raise CellwatchError("--from, --to and --to-prefix need --broker")
+    if out is None and to_prefix is None:
+        raise CellwatchError("say where the records go, with --out DIR")
+
+    from cellwatch.config.settings import load_settings
+
+    settings = load_settings(
+        settings_file,
+        every_s=every,
+        profile=profile,
+        capacity_ah=capacity_ah,
+        cutoff_v=cutoff_v,
+        eol_fraction=eol_fraction,
+        series_cells=series_cells,
+        input__columns=columns,
+        kafka__broker=broker,
+    )
+    if files and out:
+        _replay_files(files, settings, out)
+    else:
+        from cellwatch.kafka.topic_replay import replay_topic
+
+        counts = replay_topic(settings, start=start, end=end, out=out, to_prefix=to_prefix)
+        print(f"Replayed {counts.pop('telemetry'):,} messages: {_listed(counts)}.")
+    if out and report:
+        from cellwatch.web.report import write_report
+
+        print(f"Report: {write_report(out, settings.profiles())}")
+    elif out:
+        (out / "report.html").unlink(missing_ok=True)  # an earlier run's would mislead
+
+
+def _replay_files(files: list[Path], settings: "Settings", out: Path) -> None:
+    from cellwatch.cli.progress import progress_bar
+    from cellwatch.lab.replay import replay_files
+
+    with progress_bar("Replaying") as progress:
+        summary = replay_files(files, settings, out, progress)
+    default = settings.load()
+    used = f"{default.name}, {default.capacity_ah:g} Ah, cut-off {default.cutoff_v:g} V"
+    cells = f"{summary.cells:,} cell{'s' * (summary.cells != 1)}"
+    read = f"{summary.samples:,} samples" if summary.samples else "the cycles"
+    print(f"Replayed {read} of {cells} ({'several profiles' if settings.cells else used}).")
+    print(f"In {out}: {_listed(summary.records)}.")
+    for title, counts in ("Alert", summary.alerts), ("Rejected as", summary.rejected):
+        for name, count in counts.most_common():
+            print(f"  {title} {name}, {count:,} in all. First: {summary.examples[name]}")
+
+
+def _listed(counts: dict[str, int]) -> str:
+    streams = ("estimates", "cycles", "health", "alerts", "rejected")
+    return ", ".join(f"{stream} {counts.get(stream, 0):,}" for stream in streams)

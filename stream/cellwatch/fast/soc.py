@@ -1,0 +1,241 @@
+"""The headline SOC, with the current sensor's offset and the cell's capacity.
+
+Every sample is counted. Every half minute the window's mean voltage corrects a bank of Kalman
+filters (bank.py):
+
+    soc' = soc - fade (charge - offset dt)
+    V = OCV + hysteresis - resistance (fast drop + slow x slow drop) + bias x error_v
+
+The model's error is a state, which drifts as charge moves, and not white noise. So an hour on the
+plateau at one wrong voltage is one piece of evidence and not thousands, and sigma stays honest.
+The OCV's slope is taken across the filter's own uncertainty, so that a knee nearby is felt.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cellwatch.fast import bank
+from cellwatch.fast.bank import BIAS, FADE, MEAN, OFFSET, SLOW, SOC
+from cellwatch.fast.reading import Reading
+from cellwatch.jit import kernel
+from cellwatch.model.circuit import Drive, clip, terms, total
+
+WINDOW_S = 30.0
+_WINDOW_CHARGE = 0.01
+_SEEDS = 12
+_FULL_SIGMA = 0.002
+_SLOW_SIGMA = 0.25
+_MAX_OFFSET_C = 0.03
+
+_SUMS = ("weight", "voltage_v", "behind", *Drive._fields)
+_WINDOW = np.dtype([(name, "f8") for name in ("duration_s", "charge", "moved", *_SUMS)])
+CHARGE = np.dtype(
+    [
+        # The bank's mean, counted forward to the last sample.
+        *((name, "f8") for name in ("soc", "offset_c", "fade", "slow", "soc_sigma")),
+        ("capacity", "f8"),  # over rated: the scale of the published SOC
+        ("anchored", "f8"),  # 1 while the charge drawn since full is known by counting
+        ("drawn_sigma", "f8"),  # of that charge
+        ("unsettled_s", "f8"),  # since joining under load, when the slow branches were unknown
+        ("misfit", "f8"),
+        ("window", _WINDOW),
+    ]
+)
+
+
+@kernel
+def start(c: Any, b: Any, m: Any) -> None:
+    """Knowing nothing but the profile."""
+    b.weight[MEAN], f = 1.0, m.filter
+    bank.assume(b, MEAN, SOC, 0.5, 0.3)
+    bank.assume(b, MEAN, OFFSET, 0.0, f.offset_sigma_c)
+    bank.assume(b, MEAN, FADE, 1.0, f.capacity_sigma)
+    bank.assume(b, MEAN, SLOW, 1.0, _SLOW_SIGMA * (1 + m.tune[0]))
+    bank.assume(b, MEAN, BIAS, 0.0, 1.0)
+    c.capacity, c.anchored, c.misfit = 1.0, 0.0, 0.0
+    _take_mean(c, b)
+
+
+@kernel
+def spread(c: Any, b: Any, sigma: float) -> None:
+    """Lose track: SOC is within `sigma` of what it was, or just possibly anywhere."""
+    centre = c.soc
+    b.count = 0
+    if sigma < 0.06:
+        bank.assume(b, bank.branch(b, MEAN, 1.0), SOC, centre, sigma)
+    for n in range(_SEEDS):
+        soc = (n + 0.5) / _SEEDS
+        near = math.exp(-0.5 * ((soc - centre) / sigma) ** 2) if sigma >= 0.06 else 0.0
+        bank.assume(b, bank.branch(b, MEAN, near + 1e-3), SOC, soc, 0.5 / _SEEDS)
+    for k in range(b.count):
+        bank.assume(b, k, BIAS, 0.0, 1.0)
+    c.anchored = c.misfit = 0.0
+    bank.settle(b)
+    _take_mean(c, b)
+
+
+@kernel
+def anchor_full(c: Any, b: Any, first: bool) -> None:
+    if first:  # a cell that is first seen full may be a worn one
+        b.count = 0
+        bank.branch(b, MEAN, 0.9)
+        bank.assume(b, bank.branch(b, MEAN, 0.1), FADE, 1.15, 0.2)
+    for k in range(b.count):
+        bank.assume(b, k, SOC, 1.0, _FULL_SIGMA)
+    c.anchored, c.misfit = 1.0, 0.0
+    bank.settle(b)
+    _take_mean(c, b)
+
+
+@kernel
+def anchor_empty(c: Any, b: Any, soc: float, drawn: float) -> None:
+    """A discharge from full gave `drawn`, and ended where the model puts `soc`."""
+    b.count = 0
+    k, fade = bank.branch(b, MEAN, 1.0), (1 - soc) / drawn
+    bank.assume(b, k, SOC, soc, 0.01)
+    bank.assume(b, k, FADE, fade, 0.02 * fade)
+    bank.settle(b)
+    _take_mean(c, b)
+
+
+@kernel
+def doubt_capacity(b: Any, share: float) -> None:
+    for k in range(b.count):
+        b.p[k, FADE, FADE] += (share * b.x[k, FADE]) ** 2
+        b.p[k, SLOW, SLOW] += (3 * share) ** 2
+
+
+@kernel
+def see_standstill(b: Any, current_c: float, odds: float) -> None:
+    """The current stands at a small value: with these `odds` that is the offset, not a load."""
+    for k in range(b.count):
+        twin = bank.branch(b, k, b.weight[k])
+        miss = current_c - b.x[k, OFFSET]
+        likelihood, _ = bank.measure(b, twin, (0.0, 1.0, 0.0, 0.0, 0.0), miss, 0.0005**2)
+        b.weight[twin] *= odds * likelihood * 2 * _MAX_OFFSET_C
+
+
+@kernel
+def count(c: Any, r: Reading) -> None:
+    w = c.window
+    w.duration_s += r.dt_s
+    w.charge += r.charge
+    w.moved += abs(r.charge)
+    c.soc -= c.fade * (r.charge - c.offset_c * r.dt_s / 3600)
+
+
+@kernel
+def gather(c: Any, r: Reading, d: Drive) -> bool:
+    """Add the reading to the window. Returns whether that is complete."""
+    w, weight = c.window, max(r.dt_s, 0.01)
+    w.weight += weight
+    w.voltage_v += weight * r.voltage_v
+    w.behind += weight * w.charge
+    w.current_c += weight * d.current_c
+    w.kinetic_c += weight * d.kinetic_c
+    w.x8 += weight * d.x8
+    w.x60 += weight * d.x60
+    w.x600 += weight * d.x600
+    w.hysteresis += weight * d.hysteresis
+    w.temperature_c += weight * d.temperature_c
+    return w.duration_s >= WINDOW_S or abs(w.charge) >= _WINDOW_CHARGE
+
+
+@kernel
+def correct(c: Any, b: Any, m: Any, resistance: float) -> None:
+    """Close the window."""
+    w = c.window
+    each = 1 / w.weight
+    drive = Drive(
+        w.current_c * each,
+        w.kinetic_c * each,
+        w.x8 * each,
+        w.x60 * each,
+        w.x600 * each,
+        w.hysteresis * each,
+        w.temperature_c * each,
+    )
+    least_z2 = math.inf
+    for k in range(b.count):
+        _predict(b, k, m, w)
+        least_z2 = min(least_z2, _correct(c, b, k, m, drive, resistance))
+    bank.settle(b)
+    c.misfit += 0.1 * (min(least_z2, 50.0) - c.misfit)
+    _take_mean(c, b)
+    if c.misfit > 30:
+        spread(c, b, 0.3)
+
+
+@kernel
+def _predict(b: Any, k: int, m: Any, w: Any) -> None:
+    hours = w.duration_s / 3600
+    fade, drawn = b.x[k, FADE], w.charge - b.x[k, OFFSET] * hours
+    b.x[k, SOC] -= fade * drawn
+    bank.add_into(b, k, SOC, OFFSET, fade * hours)
+    bank.add_into(b, k, SOC, FADE, -drawn)
+    kept = math.exp(-abs(drawn) / (0.15 * (1 + m.tune[1])) - hours / 3)
+    b.x[k, BIAS] *= kept
+    bank.add_into(b, k, BIAS, BIAS, kept - 1)
+    b.p[k, BIAS, BIAS] += 1 - kept * kept
+    b.p[k, SOC, SOC] += 0.002**2 * w.moved + 0.0005**2 * hours
+    b.p[k, OFFSET, OFFSET] += m.filter.offset_sigma_c**2 * hours / 500
+    b.p[k, FADE, FADE] += (0.005 * fade) ** 2 * abs(drawn)
+    b.p[k, SLOW, SLOW] += (0.15 * (1 + m.tune[2])) ** 2 * abs(drawn)
+
+
+@kernel
+def _correct(c: Any, b: Any, k: int, m: Any, drive: Drive, resistance: float) -> float:
+    w, slow = c.window, b.x[k, SLOW]
+    soc = b.x[k, SOC] + b.x[k, FADE] * (w.charge - w.behind / w.weight)  # at the window's middle
+    reach = max(math.sqrt(3 * b.p[k, SOC, SOC]), 0.003)
+    t = terms(m, soc, drive)
+    below_v = total(terms(m, soc - reach, drive), resistance, slow)
+    above_v = total(terms(m, min(soc + reach, 1.0), drive), resistance, slow)
+    middle_v, slope_v = total(t, resistance, slow), (above_v - below_v) / (2 * reach)
+    bend_v = (above_v + below_v - 2 * middle_v) / 6
+    error_v = t.error_v * (1 + m.tune[3])
+    miss_v = w.voltage_v / w.weight - middle_v - bend_v - b.x[k, BIAS] * error_v
+
+    noise_v = (0.5 + m.tune[4]) * error_v + (0.05 + m.tune[5]) * resistance * abs(t.fast_v)
+    noise_v += (0.03 + m.tune[6]) * math.exp(-c.unsettled_s / (150 * (1 + m.tune[7])))
+    noise_v2 = noise_v**2 + 2 * bend_v**2 + m.filter.voltage_noise_v**2
+    gradient = (slope_v, 0.0, 0.0, -resistance * t.slow_v, error_v)
+    likelihood, z2 = bank.measure(b, k, gradient, miss_v, noise_v2)
+    b.weight[k] *= likelihood ** (0.5 + m.tune[8])
+    b.x[k, SOC] = clip(b.x[k, SOC], -0.15, 1.02)
+    b.x[k, OFFSET] = clip(b.x[k, OFFSET], -_MAX_OFFSET_C, _MAX_OFFSET_C)
+    b.x[k, FADE] = clip(b.x[k, FADE], 0.5, 5.0)
+    b.x[k, SLOW] = clip(b.x[k, SLOW], 0.1, 10.0)
+    return z2
+
+
+@kernel
+def _take_mean(c: Any, b: Any) -> None:
+    x, p, w = b.x, b.p, c.window
+    c.soc, c.offset_c, c.fade, c.slow = x[MEAN, SOC], x[MEAN, OFFSET], x[MEAN, FADE], x[MEAN, SLOW]
+    c.soc_sigma = math.sqrt(p[MEAN, SOC, SOC])
+    c.drawn_sigma = charge_sigma(b, 1.0)
+    # Voltage alone tells capacity to a few per cent at best, so within that it waits for the cycle.
+    c.capacity = clip(c.capacity, 0.94 / c.fade, 1.06 / c.fade)
+    w.duration_s = w.charge = w.moved = w.weight = w.voltage_v = w.behind = 0.0
+    w.current_c = w.kinetic_c = w.x8 = w.x60 = w.x600 = w.hysteresis = w.temperature_c = 0.0
+
+
+@kernel
+def charge_sigma(b: Any, soc: float) -> float:
+    """Of the charge between now and `soc`, over rated capacity."""
+    p, fade = b.p, b.x[MEAN, FADE]
+    charge = (b.x[MEAN, SOC] - soc) / fade
+    variance = p[MEAN, SOC, SOC] - 2 * charge * p[MEAN, SOC, FADE] + charge**2 * p[MEAN, FADE, FADE]
+    return math.sqrt(max(variance, 1e-8)) / fade
+
+
+@kernel
+def published(c: Any) -> tuple[float, float]:
+    """SOC and its sigma, on the scale of the published capacity."""
+    if not c.anchored:
+        return clip(c.soc, 0.0, 1.0), c.soc_sigma
+    soc = 1 - (1 - c.soc) / (c.fade * c.capacity)
+    return clip(soc, 0.0, 1.0), math.hypot(c.drawn_sigma / c.capacity, 0.5 * (soc - c.soc))

@@ -1,0 +1,54 @@
+"""The fast stage: samples in; estimates, cycles, alerts and rejections out."""
+
+import numpy as np
+
+from cellwatch.alerts.sentences import changed_alerts
+from cellwatch.fast import estimate
+from cellwatch.fast.cell import CELL
+from cellwatch.fast.events import cycle_record, rejection
+from cellwatch.fast.guard import Fault
+from cellwatch.fast.step import run
+from cellwatch.model.compiled import compile_profiles
+from cellwatch.model.profile import ProfileSet
+from cellwatch.model.records import Output
+from cellwatch.model.samples import Samples
+from cellwatch.model.table import CellTable
+
+
+class FastStage:
+    """A cell's records depend only on its own earlier samples and its profile."""
+
+    def __init__(self, profiles: ProfileSet, every_s: float) -> None:
+        self.table = CellTable({"fast": CELL}, profiles.index_of)
+        self.filter_resets = 0
+        self._profiles = profiles.profiles
+        self._models = compile_profiles(profiles.profiles)
+        self._every_s = float(every_s)
+
+    def step(self, samples: Samples) -> Output:
+        out: Output = {"estimates": [], "cycles": [], "alerts": [], "rejected": []}
+        table, rows = self.table, np.require(samples.rows, requirements="CW")
+        slots = table.slots(samples.cell_ids)
+        cells = table.arrays["fast"]
+        faults, estimates = np.zeros(len(rows), np.int8), np.empty(len(rows), estimate.ESTIMATE)
+        batch = cells, self._models, table.profile, table.seed, slots, rows, self._every_s
+        row, written = -1, 0
+        while row + 1 < len(rows):
+            row, written, ended, resets = run(*batch, row + 1, faults, estimates, written)
+            self.filter_resets += resets
+            cell_id, cell = samples.cell_ids[row], cells[slots[row]]
+            profile = self._profiles[table.profile[slots[row]]]
+            if ended:
+                out["cycles"].append((row, cycle_record(cell_id, cell, profile)))
+            if cell["alerts"]["changed"]:
+                fault = Fault(faults[row])
+                dropped = fault in (Fault.BAD_VOLTAGE, Fault.BAD_CURRENT)
+                hint = rejection(cell_id, fault, rows[row], profile)["detail"] if dropped else ""
+                alerts = changed_alerts(cell_id, cell, rows[row], profile, hint)
+                out["alerts"] += [(row, alert) for alert in alerts]
+        for row in faults.nonzero()[0].tolist():
+            profile = self._profiles[table.profile[slots[row]]]
+            found = rejection(samples.cell_ids[row], Fault(faults[row]), rows[row], profile)
+            out["rejected"].append((row, found))
+        out["estimates"] = estimate.records(estimates[:written], samples.cell_ids)
+        return out

@@ -1,0 +1,76 @@
+"""Run recorded files through the pipeline, into a JSON Lines file for each stream."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO
+
+from cellwatch.config.settings import Settings
+from cellwatch.errors import CellwatchError
+from cellwatch.model.records import STREAMS, Output, Record
+from cellwatch.pipeline import Pipeline
+from cellwatch.sources.files import Batch, read_files
+from cellwatch.wire.encode import encode
+
+_STEP_ROWS = 8192  # each may give a record, and those are large
+
+
+@dataclass
+class Summary:
+    samples: int = 0
+    cells: int = 0
+    records: Counter[str] = field(default_factory=Counter)
+    alerts: Counter[str] = field(default_factory=Counter)  # firings, by kind
+    rejected: Counter[str] = field(default_factory=Counter)  # by reason
+    examples: dict[str, str] = field(default_factory=dict)  # a sentence for each kind and reason
+
+    def add(self, stream: str, records: Sequence[Record]) -> None:
+        self.records[stream] += len(records)
+        for record in records if stream == "rejected" else ():
+            self.rejected[record["reason"]] += 1
+            self.examples.setdefault(record["reason"], record["detail"])
+        for record in records if stream == "alerts" else ():
+            if record["state"] == "firing":
+                self.alerts[record["kind"]] += 1
+                self.examples.setdefault(record["kind"], record["message"])
+
+
+def replay_files(
+    paths: Iterable[Path], settings: Settings, out: Path, progress: Callable[[float], None]
+) -> Summary:
+    pipeline, summary = Pipeline(settings.profiles(), settings.every_s), Summary()
+    files: dict[str, BinaryIO] = {}
+
+    def write(stream: str, records: Sequence[Record]) -> None:
+        files[stream].writelines([encode(record) + b"\n" for record in records])
+        summary.add(stream, records)
+
+    def write_all(output: Output, batch: Batch, start: int) -> None:
+        faults = [batch.reject(start + row, fault) for row, fault in output.pop("rejected")]
+        write("rejected", faults)
+        for stream, records in output.items():
+            write(stream, [record for _, record in records])
+
+    try:
+        with contextlib.ExitStack() as stack:
+            for batch in read_files(paths, settings.input):
+                if not files:  # only now, so that unreadable input leaves an earlier run's output
+                    out.mkdir(parents=True, exist_ok=True)
+                    for name in STREAMS:
+                        files[name] = stack.enter_context((out / f"{name}.jsonl").open("wb"))
+                write("rejected", batch.rejected)
+                write("cycles", batch.cycles)
+                write_all(pipeline.feed_cycles(batch.cycles), batch, 0)
+                for start in range(0, len(batch.samples), _STEP_ROWS):
+                    write_all(
+                        pipeline.feed(batch.samples[start : start + _STEP_ROWS]), batch, start
+                    )
+                summary.samples += len(batch.samples)
+                progress(batch.done)
+            write("fleet", pipeline.fleet())
+    except OSError as error:
+        raise CellwatchError(f"cannot write in {out}: {error.strerror}") from error
+    summary.cells = len(pipeline.fast.table.slot_of.keys() | pipeline.slow.table.slot_of.keys())
+    return summary

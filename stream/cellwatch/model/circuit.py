@@ -1,0 +1,151 @@
+"""The cell's voltage: an equivalent circuit with hysteresis and diffusion.
+
+    V = OCV(z) + M(z) h - R0(z) c - R1(z) asinh(2 x1) / 2 - R8(z) x8 - R60(z) x60 - R600(z) x600
+    z = soc - D60 x60 - D600 x600
+
+c is the current in C, and xT is c through a first-order lag of T seconds, stepped exactly. Every
+table also depends on temperature. The asinh is Butler-Volmer kinetics, and z is the charge at the
+electrode's surface, which is why a heavy or cold load meets the cut-off early. h runs from -1
+after a discharge to 1 after a charge, in step with net charge, so braking barely moves it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellwatch.jit import kernel
+from cellwatch.model import compiled as grid
+from cellwatch.model.physics import BRANCH_TAU_S
+
+BRANCHES = np.dtype([(name, "f8") for name in ("x1", "x8", "x60", "x600", "hysteresis")])
+
+
+class Drive(NamedTuple):
+    """All that the voltage depends on, but for SOC."""
+
+    current_c: float
+    kinetic_c: float
+    x8: float
+    x60: float
+    x600: float
+    hysteresis: float
+    temperature_c: float
+
+
+class Terms(NamedTuple):
+    """The parts of the voltage."""
+
+    ocv_v: float  # at the surface
+    hysteresis_v: float
+    fast_v: float  # the drop that follows the current within seconds
+    slow_v: float
+    error_v: float
+
+
+@kernel
+def clip(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value
+
+
+@kernel
+def relax(m: Any, b: Any, dt_s: float, current_c: float, charge: float) -> None:
+    """Hold `current_c` for `dt_s`. `charge` is what left the cell, as a share of capacity."""
+    b.x1 = current_c + (b.x1 - current_c) * math.exp(-dt_s / BRANCH_TAU_S[0])
+    b.x8 = current_c + (b.x8 - current_c) * math.exp(-dt_s / BRANCH_TAU_S[1])
+    b.x60 = current_c + (b.x60 - current_c) * math.exp(-dt_s / BRANCH_TAU_S[2])
+    b.x600 = current_c + (b.x600 - current_c) * math.exp(-dt_s / BRANCH_TAU_S[3])
+    b.hysteresis = clip(b.hysteresis - 2 * charge / m.hysteresis_width, -1.0, 1.0)
+
+
+@kernel
+def kinetic(current_c: float) -> float:
+    return 0.5 * math.asinh(2 * current_c)
+
+
+@kernel
+def drive_of(b: Any, current_c: float, temperature_c: float) -> Drive:
+    return Drive(current_c, kinetic(b.x1), b.x8, b.x60, b.x600, b.hysteresis, temperature_c)
+
+
+@kernel
+def steady(peak_c: float, mean_c: float, temperature_c: float) -> Drive:
+    """Late in a discharge at `mean_c`, during a burst of `peak_c`."""
+    return Drive(peak_c, kinetic(peak_c), peak_c, peak_c, mean_c, -1.0, temperature_c)
+
+
+@kernel
+def _place(value: float, start: float, step: float, points: int) -> tuple[int, float]:
+    position = (value - start) * (1 / step)
+    position = min(position, points - 1.000001) if position > 0 else 0.0  # NaN lands on 0
+    index = int(position)
+    return index, position - index
+
+
+@kernel
+def terms(m: Any, soc: float, d: Drive) -> Terms:
+    t, tw = _place(
+        d.temperature_c, grid.COLDEST_C, grid.TEMPERATURE_STEP_K, grid.TEMPERATURE_POINTS
+    )
+    lag, table = m.lag_per_c, m.table
+    soc -= d.x60 * (lag[t, 0] + tw * (lag[t + 1, 0] - lag[t, 0]))
+    soc -= d.x600 * (lag[t, 1] + tw * (lag[t + 1, 1] - lag[t, 1]))
+    s, sw = _place(soc, grid.SOC_MIN, grid.SOC_STEP, grid.SOC_POINTS)
+    row, col = np.uint32(t), np.uint32(s)  # unsigned, so that no index is tested for a sign
+    row1, col1 = np.uint32(t + 1), np.uint32(s + 1)
+
+    def at(column: int) -> float:
+        cold = (1 - sw) * table[row, col, column] + sw * table[row, col1, column]
+        warm = (1 - sw) * table[row1, col, column] + sw * table[row1, col1, column]
+        return cold + tw * (warm - cold)
+
+    return Terms(
+        at(grid.OCV),
+        at(grid.HYSTERESIS) * d.hysteresis,
+        at(grid.SERIES) * d.current_c + at(grid.BRANCH_1) * d.kinetic_c + at(grid.BRANCH_8) * d.x8,
+        at(grid.BRANCH_60) * d.x60 + at(grid.BRANCH_600) * d.x600,
+        at(grid.ERROR),
+    )
+
+
+@kernel
+def total(t: Terms, resistance: float, slow: float) -> float:
+    """The voltage of a cell with `resistance` times the profile's, and `slow` times that again."""
+    return t.ocv_v + t.hysteresis_v - resistance * (t.fast_v + slow * t.slow_v)
+
+
+@kernel
+def open_circuit_v(m: Any, soc: float, temperature_c: float) -> float:
+    t, tw = _place(temperature_c, grid.COLDEST_C, grid.TEMPERATURE_STEP_K, grid.TEMPERATURE_POINTS)
+    s, sw = _place(soc, grid.SOC_MIN, grid.SOC_STEP, grid.SOC_POINTS)
+    cold = (1 - sw) * m.table[t, s, grid.OCV] + sw * m.table[t, s + 1, grid.OCV]
+    warm = (1 - sw) * m.table[t + 1, s, grid.OCV] + sw * m.table[t + 1, s + 1, grid.OCV]
+    return cold + tw * (warm - cold)
+
+
+@kernel
+def ocv_slope_v(m: Any, soc: float, temperature_c: float) -> float:
+    """Volts per unit of SOC."""
+    above = open_circuit_v(m, soc + 0.005, temperature_c)
+    return max((above - open_circuit_v(m, soc - 0.005, temperature_c)) / 0.01, 1e-3)
+
+
+@kernel
+def soc_at(m: Any, voltage_v: float, d: Drive, resistance: float, slow: float) -> float:
+    """The SOC at which the cell shows `voltage_v`."""
+    low, high, low_v, high_v = grid.SOC_MIN, 1.0, math.nan, math.nan
+    for _ in range(9):
+        middle = 0.5 * (low + high)
+        middle_v = total(terms(m, middle, d), resistance, slow)
+        if middle_v < voltage_v:
+            low, low_v = middle, middle_v
+        else:
+            high, high_v = middle, middle_v
+    share = (voltage_v - low_v) / (high_v - low_v)
+    return low + share * (high - low) if 0 <= share <= 1 else high
+
+
+@kernel
+def step_ohm_ah(m: Any, soc: float, temperature_c: float) -> float:
+    """The fast drop 10 s into a step of 1 C."""
+    return terms(m, soc, Drive(1.0, kinetic(1.0), 0.71, 0.0, 0.0, 0.0, temperature_c)).fast_v

@@ -1,0 +1,89 @@
+"""A profile as one numpy record, with its tables on even grids, for compiled code to read."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cellwatch.model.physics import Thermal
+from cellwatch.model.profile import Profile
+from cellwatch.model.tuning import Alerts, Filter
+
+SOC_MIN, SOC_STEP, SOC_POINTS = -0.2, 0.0025, 501
+COLDEST_C, TEMPERATURE_STEP_K, TEMPERATURE_POINTS = -30.0, 5.0, 19
+SOC_GRID = SOC_MIN + SOC_STEP * np.arange(SOC_POINTS)
+TEMPERATURE_GRID_C = COLDEST_C + TEMPERATURE_STEP_K * np.arange(TEMPERATURE_POINTS)
+
+# The columns of the table.
+OCV, HYSTERESIS, SERIES, BRANCH_1, BRANCH_8, BRANCH_60, BRANCH_600, ERROR = range(8)
+
+_SCALARS = ("capacity_ah", "cutoff_v", "full_v", "series_cells")
+THERMAL = np.dtype([(name, "f8") for name in Thermal.model_fields])
+MODEL = np.dtype(
+    [
+        *((name, "f8") for name in _SCALARS),
+        ("hysteresis_width", "f8"),
+        ("rested_full_v", "f8"),  # a cell first seen at this voltage is full
+        ("charged_full_v", "f8"),  # and so is one that takes little current at this
+        ("empty_soc", "f8"),  # where the OCV at 25 C is the cut-off
+        ("thermal", THERMAL),
+        ("tune", "f8", 40),
+        ("filter", [(name, "f8") for name in Filter.model_fields]),
+        ("alerts", [(name, "f8") for name in Alerts.model_fields]),
+        ("lag_per_c", "f8", (TEMPERATURE_POINTS, 2)),
+        ("table", "f4", (TEMPERATURE_POINTS, SOC_POINTS, 8)),
+    ]
+)
+
+
+def compile_profiles(profiles: list[Profile]) -> NDArray[np.void]:
+    models = np.zeros(len(profiles), MODEL)
+    for model, profile in zip(models, profiles, strict=True):
+        _fill(model, profile)
+    return models
+
+
+def _fill(model: np.void, profile: Profile) -> None:
+    for name in _SCALARS:
+        model[name] = getattr(profile, name)
+    thermal = profile.thermal.sized(profile.capacity_ah)
+    for name, part in ("thermal", thermal), ("filter", profile.filter), ("alerts", profile.alerts):
+        model[name] = tuple(part.model_dump().values())
+    ocv, circuit = profile.ocv, profile.circuit
+    model["hysteresis_width"] = ocv.hysteresis_width
+
+    curves = np.array([monotone_spline(ocv.soc, row, SOC_GRID) for row in ocv.voltage_v])
+    model["table"][..., OCV] = weights(ocv.temperature_c, TEMPERATURE_GRID_C) @ curves
+    # Resistance is near exponential in temperature, so it is the logarithm that is interpolated.
+    by_temperature = weights(circuit.temperature_c, TEMPERATURE_GRID_C)
+    grids = [circuit.hysteresis_v, circuit.series_ohm_ah, *circuit.branch_ohm_ah, circuit.error_v]
+    fine = np.exp(by_temperature @ np.log(grids) @ weights(circuit.soc, SOC_GRID).T)
+    model["table"][..., HYSTERESIS:] = np.moveaxis(fine, 0, -1)
+    model["lag_per_c"] = np.exp(by_temperature @ np.log(circuit.lag_per_c))
+
+    warm_v, full_v = weights(ocv.temperature_c, [25.0])[0] @ curves, profile.full_v
+    nearly_full_v = np.interp(0.975, SOC_GRID, warm_v)
+    model["rested_full_v"] = np.clip(nearly_full_v, full_v - 0.15, full_v - 0.04)
+    model["charged_full_v"] = np.clip(nearly_full_v + 0.05, full_v - 0.1, full_v - 0.02)
+    model["empty_soc"] = np.interp(profile.cutoff_v, warm_v, SOC_GRID)
+
+
+def weights(knots: ArrayLike, at: ArrayLike) -> NDArray[np.float64]:
+    """The matrix that takes values at the knots to values `at`: linear, and level beyond them."""
+    axis, points = np.asarray(knots, float), np.asarray(at, float)
+    return np.stack([np.interp(points, axis, unit) for unit in np.eye(len(axis))], -1)
+
+
+def monotone_spline(knots: ArrayLike, values: ArrayLike, at: NDArray) -> NDArray[np.float64]:
+    """Fritsch and Butland's cubic through rising values, continued in straight lines.
+
+    Inside, it is scipy's PchipInterpolator, whose import would add half a second to every start.
+    """
+    x, y = np.asarray(knots, float), np.asarray(values, float)
+    width, chord = np.diff(x), np.diff(y) / np.diff(x)
+    left, right = 2 * width[1:] + width[:-1], width[1:] + 2 * width[:-1]
+    slope = np.r_[chord[0], (left + right) / (left / chord[:-1] + right / chord[1:]), chord[-1]]
+    inside = np.clip(at, x[0], x[-1])
+    k = np.clip(np.searchsorted(x, inside) - 1, 0, len(x) - 2)
+    u = (inside - x[k]) / width[k]
+    bend = (slope[k] - chord[k]) * (1 - u) - (slope[k + 1] - chord[k]) * u
+    beyond = (at - inside) * np.where(at < inside, slope[0], slope[-1])
+    return y[k] + width[k] * u * (chord[k] + (1 - u) * bend) + beyond

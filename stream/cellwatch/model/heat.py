@@ -1,0 +1,45 @@
+"""The cell's temperature: a core and a surface (Perez et al., DSCC 2012).
+
+Cc dTc/dt = Q - (Tc - Ts) / Rc
+Cs dTs/dt = (Tc - Ts) / Rc - (Ts - Tair) / Ru
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from cellwatch.jit import kernel
+
+
+class Transition(NamedTuple):
+    """The matrix exponential that takes (core, surface), less their steady values, over a step."""
+
+    cc: float
+    cs: float
+    sc: float
+    ss: float
+
+
+@kernel
+def transition(th: Any, dt_s: float) -> Transition:
+    a = 1 / (th.core_to_surface_k_w * th.core_j_k)
+    b = 1 / (th.core_to_surface_k_w * th.surface_j_k)
+    d = b + 1 / (th.surface_to_air_k_w * th.surface_j_k)
+    gap = math.sqrt((a - d) ** 2 + 4 * a * b)
+    slow_rate = 0.5 * (gap - a - d)
+    slow = math.exp(slow_rate * dt_s)
+    mix = (slow - math.exp((slow_rate - gap) * dt_s)) / gap
+    return Transition(slow - mix * (a + slow_rate), mix * a, mix * b, slow - mix * (d + slow_rate))
+
+
+@kernel
+def warmed(
+    th: Any, f: Transition, core_c: float, surface_c: float, air_c: float, heat_w: float
+) -> tuple[float, float]:
+    """Core and surface temperature after the step, exact for constant heat and air."""
+    steady_surface_c = air_c + heat_w * th.surface_to_air_k_w
+    steady_core_c = steady_surface_c + heat_w * th.core_to_surface_k_w
+    core_k, surface_k = core_c - steady_core_c, surface_c - steady_surface_c
+    return (
+        steady_core_c + f.cc * core_k + f.cs * surface_k,
+        steady_surface_c + f.sc * core_k + f.ss * surface_k,
+    )

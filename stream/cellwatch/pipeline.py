@@ -1,0 +1,36 @@
+"""The three stages in one process: what a worker does through topics."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+
+from cellwatch.fast.stage import FastStage
+from cellwatch.fleet.stage import FleetStage
+from cellwatch.model.profile import ProfileSet
+from cellwatch.model.records import Output, Record
+from cellwatch.model.samples import Samples
+from cellwatch.slow.stage import SlowStage
+
+
+class Pipeline:
+    """However the input is cut into batches, each stream gets the same records in one order."""
+
+    def __init__(self, profiles: ProfileSet, every_s: float) -> None:
+        self.fast = FastStage(profiles, every_s)
+        self.slow = SlowStage(profiles)
+        self._fleet = FleetStage(profiles)
+
+    def feed(self, samples: Samples) -> Output:
+        out = self.fast.step(samples)
+        cycles = out["cycles"]
+        for stream, records in self.feed_cycles([record for _, record in cycles]).items():
+            both = out.get(stream, []) + [(cycles[k][0], record) for k, record in records]
+            out[stream] = sorted(both, key=itemgetter(0))
+        return out
+
+    def feed_cycles(self, cycles: Sequence[Record]) -> Output:
+        out = self.slow.step(cycles)
+        self._fleet.update(record for _, record in out["health"])
+        return out
+
+    def fleet(self) -> list[Record]:
+        return self._fleet.records()
