@@ -19,7 +19,7 @@ def worker(
         bool,
         Option(
             "--reset-state",
-            help="Start afresh the cells whose saved state is for another kind of cell or release.",
+            help="Start afresh the cells whose saved state is gone or does not fit the profile.",
         ),
     ] = False,
     settings: options.SettingsFile = None,

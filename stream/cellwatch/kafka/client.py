@@ -32,11 +32,22 @@ logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
 
 def run_async(main: Coroutine[Any, Any, T]) -> T:
     """`asyncio.run`, on uvloop where there is one."""
+
+    async def quietly() -> T:
+        asyncio.get_running_loop().set_exception_handler(_unless_reported)
+        return await main
+
     if sys.platform == "win32":
-        return asyncio.run(main)
+        return asyncio.run(quietly())
     import uvloop
 
-    return uvloop.run(main)
+    return uvloop.run(quietly())
+
+
+def _unless_reported(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiokafka leaves copies of an error that it has raised in futures that nobody reads."""
+    if not isinstance(context.get("exception"), errors.KafkaError):
+        loop.default_exception_handler(context)
 
 
 def _tls_context(kafka: KafkaSettings) -> ssl.SSLContext:
@@ -153,7 +164,7 @@ def _cause(error: Exception, kafka: KafkaSettings) -> str:
     if isinstance(error, TimeoutError):
         return "no answer"
     if isinstance(error, errors.KafkaError | ssl.SSLError | ConnectionError):
-        return "it hung up; check that it is Kafka, and the settings kafka.tls and kafka.sasl"
+        return "it hung up; check that it is Kafka, and kafka.tls, kafka.cert_file and kafka.sasl"
     return str(error)
 
 

@@ -24,11 +24,20 @@ def fault(
 
 
 def rejections(batch: Batch, faults: Iterable[tuple[int, Record]]) -> list[Record]:
-    """Whole rejected records, from faults by message index."""
-    return [
-        rejected_record(found, batch.place(index), batch.values[index])
-        for index, found in sorted(faults, key=itemgetter(0))
-    ]
+    """Whole rejected records, from faults by message index.
+
+    One for each message and reason: each quotes the message, and a frame may hold 100,000 faults.
+    """
+    alike: dict[tuple[int, str], list[Record]] = {}
+    for index, found in sorted(faults, key=itemgetter(0)):
+        alike.setdefault((index, found["reason"]), []).append(found)
+    records = []
+    for (index, _), (found, *more) in alike.items():
+        if more:
+            detail = f"{found['detail']} The message has {len(more)} more like it."
+            found = found | {"detail": detail}
+        records.append(rejected_record(found, batch.place(index), batch.values[index]))
+    return records
 
 
 class Intake:

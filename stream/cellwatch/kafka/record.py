@@ -11,13 +11,9 @@ from cellwatch.config.kafka import KafkaSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.batches import Batch, read
 from cellwatch.kafka.client import explained, new_reader, started
-from cellwatch.kafka.topics import committed, ensure_topics
+from cellwatch.kafka.topics import committed, ensure_topics, sources_of
 
 _PATIENCE_S = 300  # a worker's first start compiles
-
-
-def sources_of(kafka: KafkaSettings, name: str, counts: dict[str, int]) -> list[TopicPartition]:
-    return [TopicPartition(kafka.topic(name), p) for p in range(counts.get(name, 0))]
 
 
 async def existing_topics(kafka: KafkaSettings) -> dict[str, int]:
@@ -47,7 +43,7 @@ async def wait_for_workers(kafka: KafkaSettings, patience_s: float = _PATIENCE_S
             left, deadline = -1, 0.0
             while left != 0:
                 try:
-                    done = starts | await committed(kafka)
+                    done = starts | await committed(kafka, sources)
                 except errors.KafkaError as error:
                     if not error.retriable:
                         raise

@@ -16,8 +16,8 @@ from cellwatch.kafka.batches import read
 from cellwatch.kafka.client import explained, new_producer, new_reader, run_async, started
 from cellwatch.kafka.intake import Intake, Streams
 from cellwatch.kafka.outbox import Outbox
-from cellwatch.kafka.record import bounds, existing_topics, sources_of
-from cellwatch.kafka.topics import ensure_topics
+from cellwatch.kafka.record import bounds, existing_topics
+from cellwatch.kafka.topics import ensure_topics, sources_of
 from cellwatch.model.records import STREAMS
 from cellwatch.pipeline import Pipeline
 from cellwatch.wire.encode import encode

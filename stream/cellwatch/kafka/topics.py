@@ -130,15 +130,48 @@ async def check_cleanup(kafka: KafkaSettings) -> None:
             )
 
 
-async def committed(kafka: KafkaSettings) -> dict[TopicPartition, int]:
-    """The positions of the workers' latest checkpoints."""
+def sources_of(kafka: KafkaSettings, name: str, counts: dict[str, int]) -> list[TopicPartition]:
+    return [TopicPartition(kafka.topic(name), p) for p in range(counts.get(name, 0))]
+
+
+def recounted(before: int, now: int) -> CellwatchError:
+    return CellwatchError(
+        f"the state was saved with {before} partitions and the topics now have {now}, so cells "
+        "would be parted from their state. To change the count, start under a new kafka.prefix"
+    )
+
+
+async def prepare(kafka: KafkaSettings) -> int:
+    """Make and check all that a worker needs. Returns the number of partitions."""
+    counts = await ensure_topics(kafka)
+    check_partitions(kafka, counts, counts["state"])
+    await check_cleanup(kafka)
+    # One checkpoint covers every partition of the health topic, and so tells how many there were.
+    with explained(kafka):
+        before = len(await committed(kafka, sources_of(kafka, "health", counts)))
+    if before not in (0, counts["state"]):
+        raise recounted(before, counts["state"])
+    return counts["state"]
+
+
+async def committed(
+    kafka: KafkaSettings, sources: list[TopicPartition]
+) -> dict[TopicPartition, int]:
+    """The positions of the workers' latest checkpoints, for those sources that have one."""
     admin = AIOKafkaAdminClient(**connection(kafka))
     try:
         await admin.start()
-        offsets = await admin.list_consumer_group_offsets(kafka.prefix)
+        for tries_left in reversed(range(100)):
+            try:
+                offsets = await admin.list_consumer_group_offsets(kafka.prefix, None, sources)
+                break
+            except errors.KafkaError as error:  # the group's coordinator may be starting
+                if not (error.retriable and tries_left):
+                    raise
+                await asyncio.sleep(0.2)
     finally:
         await admin.close()
-    return {source: saved.offset for source, saved in offsets.items()}
+    return {source: saved.offset for source, saved in offsets.items() if saved.offset >= 0}
 
 
 async def delete_topics(kafka: KafkaSettings) -> None:

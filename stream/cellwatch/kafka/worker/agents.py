@@ -115,7 +115,12 @@ class Worker:
             return False  # fetched before a restore or a rebalance
         metrics, began = self.context.metrics, time.perf_counter()
         room = self.context.settings.input.max_cells - sum(map(len, self.partitions()))
-        partition.apply(name, batch, room)
+        try:
+            partition.apply(name, batch, room)
+        except Exception as error:
+            topic, number = batch.source
+            error.add_note(f"In {topic}[{number}], offsets {batch.start} to {batch.end - 1}.")
+            raise
         metrics.messages.labels(name).inc(len(batch))
         metrics.batch_seconds.labels(name).observe(time.perf_counter() - began)
         return True
@@ -124,7 +129,7 @@ class Worker:
         self.joined = False
         await self.save()  # so that the next owner repeats nothing
 
-    async def _assigned(self, app: BatchApp, *arguments: Any, **_: Any) -> None:
+    async def _assigned(self, app: BatchApp, /, *arguments: Any, **_: Any) -> None:
         (assigned,) = arguments
         if self.stopping:
             return

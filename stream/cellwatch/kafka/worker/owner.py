@@ -18,7 +18,7 @@ from cellwatch.kafka.worker.partition import Partition
 
 log = logging.getLogger(__name__)
 
-_SAVED_BYTES_PER_S = 200_000  # a small state is saved often, so that a crash repeats little
+_SAVED_BYTES_PER_S = 50_000  # a small state is saved often, so that a crash repeats little
 _SOONEST_S = 0.5
 _STRIKES = 5
 _DENIED = (
@@ -158,17 +158,15 @@ class Owner:
         self._context.metrics.checkpoint_bytes.inc(written)
 
     async def _restore(self, outbox: Outbox) -> Partition:
-        context, sources = self._context, self._context.sources(self.number)
+        context = self._context
         async with context.restoring:
             began = time.monotonic()
             saved = await self._read_changelog()
             used = bool(saved)
             partition = Partition(context, self.number, outbox)
             placed = await asyncio.to_thread(partition.restore, saved)
-        if used and not placed:
-            partition.positions = await self._group_offsets(sources)
-        elif not placed:
-            partition.positions = await context.probe.beginning_offsets(sources)
+        if not placed:
+            partition.place(await self._other_positions(used))
         partition.report_damage()
         partition.publish_fleet()
         context.metrics.restores.inc()
@@ -196,15 +194,24 @@ class Owner:
                         saved[key or b""] = value
         return saved
 
-    async def _group_offsets(self, sources: list[TopicPartition]) -> dict[TopicPartition, int]:
-        """The second copy of the positions, written in the same transaction as the first."""
-        offsets = await committed(self._kafka)
-        if all(source in offsets for source in sources):
-            log.error("partition %d: its positions are taken from the group's offsets", self.number)
-            return {source: offsets[source] for source in sources}
-        if not self._context.reset_state:
-            raise CellwatchError(
-                f"partition {self.number} has saved state but no readable positions. Add "
-                "--reset-state to keep that state and skip the input that has come so far"
-            )
-        return await self._context.probe.end_offsets(sources)
+    async def _other_positions(self, has_state: bool) -> dict[TopicPartition, int]:
+        """Where to read when the changelog does not say. The group's offsets are a second copy."""
+        context, sources = self._context, self._context.sources(self.number)
+        offsets = await committed(self._kafka, sources)
+        where = f"{self._changelog.topic}[{self.number}]"
+        if not has_state and not any(offsets.values()):
+            return await context.probe.beginning_offsets(sources)
+        if has_state and len(offsets) == len(sources):
+            log.error("%s has no readable positions; taking the group's offsets", where)
+            return offsets
+        if has_state:
+            problem = f"{where} has saved state but no readable positions"
+            remedy = "keep that state and skip the input that has come so far"
+        else:
+            problem = f"{where} is empty, though workers have saved state in it"
+            remedy = "start its cells afresh from where those workers stopped"
+        if not context.reset_state:
+            raise CellwatchError(f"{problem}. Add --reset-state to {remedy}")
+        log.error("%s; going on, to %s", problem, remedy)
+        context.metrics.state_resets.labels("missing").inc()
+        return await context.probe.end_offsets(sources) | ({} if has_state else offsets)

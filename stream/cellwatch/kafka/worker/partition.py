@@ -13,6 +13,7 @@ from cellwatch.fast.stage import FastStage
 from cellwatch.kafka.batches import Batch
 from cellwatch.kafka.intake import Streams, fault, rejections
 from cellwatch.kafka.outbox import Message, Outbox
+from cellwatch.kafka.topics import recounted
 from cellwatch.kafka.worker.cells import Cells, Unusable
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.fleet import Fleet
@@ -61,6 +62,11 @@ class Partition:
         self.positions[batch.source] = batch.end
         self._changed()
 
+    def place(self, positions: dict[TopicPartition, int]) -> None:
+        """Start here, for want of saved positions."""
+        self.positions = positions
+        self._changed()
+
     def retire(self, since: float) -> None:
         """Forget the cells not heard since then."""
         cycles_only = [c for c in self.slow.silent(since) if c not in self.fast.table]
@@ -82,7 +88,8 @@ class Partition:
         positions = {
             f"{self._context.name_of(s)}/{s.partition}": at for s, at in self.positions.items()
         }
-        plain = {_HEAD: orjson.dumps({"positions": positions, "counts": self._counts()})}
+        head = {"positions": positions, "partitions": self._context.partitions}
+        plain = {_HEAD: orjson.dumps(head | {"counts": self._counts()})}
         for layout in (self.fast.layout, self.slow.layout):
             if layout.id not in self._saved_layouts:
                 self._saved_layouts[layout.id] = layout
@@ -225,6 +232,8 @@ class Partition:
             else:
                 layout = Layout(payload)
                 self._saved_layouts[layout.id] = layout
+        if head and head["partitions"] != self._context.partitions:
+            raise recounted(head["partitions"], self._context.partitions)
         for source, offset in head.get("positions", {}).items():
             name, partition = source.split("/")
             topic = self._context.settings.kafka.topic(name)

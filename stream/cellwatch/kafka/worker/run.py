@@ -28,10 +28,7 @@ def run_worker(settings: Settings, *, reset_state: bool = False) -> None:
     for number in _SIGNALS:
         signal.signal(number, lambda *_: os._exit(0))  # there is nothing to save yet
     kafka, profiles = settings.kafka, settings.profiles()
-    counts = run_async(topics.ensure_topics(kafka))
-    topics.check_partitions(kafka, counts, counts["state"])
-    run_async(topics.check_cleanup(kafka))
-    context = Context(settings, profiles, counts["state"], reset_state)
+    context = Context(settings, profiles, run_async(topics.prepare(kafka)), reset_state)
     health = Health(context.metrics, settings.worker.stall_s)
     url = serve(settings.worker.http, health, context.metrics)
     log.info(

@@ -1,0 +1,25 @@
+import numpy as np
+
+from cellwatch.wire import layout
+from cellwatch.wire.layout import Layout
+
+OLD = np.dtype([("soc", "f4"), ("gone", "i8"), ("filter", [("gain", "f8", (2,))])], align=True)
+
+
+def converted(new):
+    row = np.array((0.5, 7, ([1, 2],)), OLD).tobytes()
+    saved = Layout(Layout.of({"cell": OLD}).description)
+    return np.frombuffer(Layout.of({"cell": new}).converter(saved)(memoryview(row)), new)[0]
+
+
+def test_fields_may_be_reordered_dropped_and_widened():
+    cell = converted(np.dtype([("filter", [("gain", "f8", (2,))]), ("soc", "f8")]))
+    assert (cell["soc"], cell["filter"]["gain"].tolist()) == (0.5, [1, 2])
+
+
+def test_a_new_narrowed_or_reshaped_field_needs_an_upgrade(monkeypatch):
+    new = np.dtype([("soc", "f2"), ("percent", "f8"), ("filter", [("gain", "f8", (3,))])])
+    lacking = Layout.of({"cell": new}).lacking(Layout.of({"cell": OLD}))
+    assert lacking == ["cell.soc", "cell.percent", "cell.filter.gain"]
+    monkeypatch.setitem(layout.UPGRADES, "cell.percent", lambda old: 100 * old["cell.soc"])
+    assert converted(np.dtype([("percent", "f8")]))["percent"] == 50
