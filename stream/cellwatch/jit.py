@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -41,12 +42,11 @@ def _cache_dir(subpackage: str) -> str:
 
 
 def kernel(function: F) -> F:
-    """Compile a function that other kernels call. Division by zero gives inf, as in numpy.
+    """Let compiled code call a function. From Python it stays plain Python, and easy to debug.
 
-    It cannot allocate, which spares it all reference counting.
+    Compiled, it cannot allocate, which spares it reference counting, and division by zero is inf.
     """
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(**options)(function))
+    return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))
 
 
 def entry(function: F) -> F:

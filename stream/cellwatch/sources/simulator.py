@@ -76,7 +76,7 @@ class SimulatedFleet:
         if life_cycles:
             loss = 1 - profile.eol_fraction
             drawn_ah = life_cycles * _WANG_AH * (1 - 0.65 * loss)
-            c["frailty"] *= loss / (_loss_rate.py_func(0.85, 29.0) * drawn_ah**_EXPONENT)  # type: ignore[attr-defined]
+            c["frailty"] *= loss / (_loss_rate(0.85, 29.0) * drawn_ah**_EXPONENT)
         self._cells = c
 
     def advance(self, steps: int) -> Samples:
