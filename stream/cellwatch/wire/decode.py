@@ -1,26 +1,27 @@
 """Telemetry messages to samples.
 
-Single samples, which are most of the traffic, are read a column at a time. Anything else, and any
-sample that is odd in any way, is read by itself in `shapes`, which defines the result of both.
+Each message takes the quickest of three ways that it fits: straight from its bytes into a form;
+unwrapped and then into a form; or through the reader of any shape.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import repeat
 from typing import Any
 
+import msgspec
 import numpy as np
-import orjson
-from numpy.typing import NDArray
 
 from cellwatch.config.input import InputSettings
 from cellwatch.model.records import Record
 from cellwatch.model.samples import SAMPLE, Samples
+from cellwatch.wire.forms import Form, Indices, Part, SampleForm, forms
 from cellwatch.wire.rejected import Refusal, quoted
-from cellwatch.wire.shapes import NUMBERS, Reader, unwrap
+from cellwatch.wire.shapes import Reader, unwrap
 from cellwatch.wire.telemetry import MARK, VERSION
-from cellwatch.wire.units import Floats, blank_rows, convert
-from cellwatch.wire.values import parse_id, parse_json, parse_number, parse_time
+from cellwatch.wire.units import blank_rows
+from cellwatch.wire.values import parse_json
 
 REASONS = (
     "empty_message",
@@ -33,8 +34,11 @@ REASONS = (
     "bad_time",
 )
 
-Indices = NDArray[np.intp]
-_NOTHING: dict[str, Any] = {}
+_NO_KEY = (
+    "The message has no key, and the topic has several partitions, so the cell's samples would "
+    "lose their order. Key it by cell id or pack id."
+)
+_UNFIT = (msgspec.MsgspecError, UnicodeError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -52,67 +56,76 @@ class Decoder:
         self._theirs = Reader(settings, default_id)
         self._ours = Reader(settings.limits_only())
         self._ours.names["pack_median_v"], self._ours.units["pack_median_v"] = "pack_median_v", "V"
+        self._forms = forms(self._theirs, marked=False) + forms(self._ours, marked=True)[:1]
 
     def decode(
         self, values: Sequence[bytes | None], keys: Sequence[bytes | None], *, need_key: bool
     ) -> Decoded:
-        documents = self._parse(values)
-        if need_key and not all(keys):
-            for k, key in enumerate(keys):
-                if not key and not isinstance(documents[k], Refusal):
-                    documents[k] = Refusal(
-                        "no_key",
-                        "The message has no key, and the topic has several partitions, so the "
-                        "cell's samples would lose their order. Key it by cell id or pack id.",
-                    )
-        return self.decode_parsed(documents)
+        given: Sequence[Any] = values
+        if not all(given) or max(map(len, given), default=0) > self._max_bytes:
+            given = [value if value and len(value) <= self._max_bytes else b"" for value in values]
+        keyless = {k for k, key in enumerate(keys) if not key} if need_key and not all(keys) else ()
+        if keyless:
+            given = [b"" if k in keyless else value for k, value in enumerate(given)]
+        parts, rest = self._from_bytes(given)
+        documents = {}
+        for k in rest:
+            try:
+                documents[k] = parse_json(values[k], self._max_bytes)
+                if k in keyless:
+                    documents[k] = Refusal("no_key", _NO_KEY)
+            except Refusal as refusal:
+                documents[k] = refusal
+        return self._from_documents(documents, parts)
 
     def decode_parsed(self, documents: list[Any]) -> Decoded:
-        """As `decode`, for messages that are already parsed."""
-        parts = self._singles(documents)
-        pending = np.ones(len(documents), bool)
-        for _, positions in parts:
-            pending[positions] = False
+        """As `decode`, for messages that are already parsed. A Refusal stands for itself."""
+        return self._from_documents(dict(enumerate(documents)), [])
+
+    def _from_bytes(self, values: Sequence[bytes]) -> tuple[list[Part], list[int]]:
+        """The samples of the messages that fit a form, and the positions of the others."""
+        parts: list[Part] = []
+        odd: list[int] = []
+        rest, untried = np.arange(len(values)), list(self._forms)
+        while untried and len(rest):
+            # A misfit costs more than a fit, and most batches are all of one kind.
+            form = next((f for f in untried if _parsed(f, values[:1])[0]), untried[0])
+            untried.remove(form)
+            items, misfits = _parsed(form, values)
+            if items:
+                found, refused = _read(form, items, np.delete(rest, misfits) if misfits else rest)
+                parts, odd = parts + found, odd + refused
+                values, rest = [values[k] for k in misfits], rest[misfits]
+        return parts, sorted(odd + rest.tolist())
+
+    def _from_documents(self, documents: dict[int, Any], parts: list[Part]) -> Decoded:
+        fitting: dict[Form, tuple[list[Any], list[int]]] = defaultdict(lambda: ([], []))
+        rest = []
+        for k, document in documents.items():
+            if fit := self._fit(unwrap(document)):
+                form, items = fit
+                fitting[form][0].extend(items)
+                fitting[form][1].extend([k] * len(items))
+            else:
+                rest.append(k)
+        for form, (items, positions) in fitting.items():
+            found, refused = _read(form, items, np.array(positions, np.intp))
+            parts, rest = parts + found, rest + refused
         rejected: list[tuple[int, Record]] = []
-        for k in np.flatnonzero(pending).tolist():
-            found, refusals = self._any_shape(documents[k])
-            parts += [(samples, np.full(len(samples), k)) for samples in found]
+        for k in sorted(set(rest)):
+            batches, refusals = self._any_shape(documents[k])
+            parts += [(samples, np.full(len(samples), k)) for samples in batches]
             rejected += [(k, refusal.fault()) for refusal in refusals]
         return Decoded(*_in_order(parts), rejected)
 
-    def _parse(self, values: Sequence[Any]) -> list[Any]:
-        """The JSON of each message, or its Refusal."""
-        documents: list[Any] = []
-        rest = iter(values)
-        small = all(values) and max(map(len, values), default=0) <= self._max_bytes
-        while len(documents) < len(values):
-            if small:
-                try:
-                    documents.extend(map(orjson.loads, rest))
-                    break
-                except orjson.JSONDecodeError:
-                    pass  # the list keeps what came before
-            try:
-                documents.append(parse_json(values[len(documents)], self._max_bytes))
-            except Refusal as refusal:
-                documents.append(refusal)
-        return documents
-
-    def _singles(self, documents: list[Any]) -> list[tuple[Samples, Indices]]:
-        if set(map(type, documents)) != {dict}:
-            documents = [d if type(d) is dict else _NOTHING for d in documents]
-        present = set().union(*documents)
-        if MARK not in present:
-            return [_plain_samples(documents, present, self._theirs)]
-        marks = _column(documents, MARK)
-        if marks.count(VERSION) == len(marks):
-            return [_plain_samples(documents, present, self._ours)]
-        parts = []
-        for reader, mark in ((self._theirs, None), (self._ours, VERSION)):
-            chosen = [k for k, found in enumerate(marks) if found == mark]
-            samples, kept = _plain_samples([documents[k] for k in chosen], present, reader)
-            parts.append((samples, np.array(chosen, np.intp)[kept]))
-        return parts
+    def _fit(self, readings: list[Any]) -> tuple[Form, list[Any]] | None:
+        if 0 < len(readings) <= self._theirs.settings.max_message_samples:
+            for form in self._forms:
+                # Packs are sorted by size, which would change their order within one message.
+                if len(readings) == 1 or isinstance(form, SampleForm):
+                    with suppress(*_UNFIT):
+                        return form, [msgspec.convert(item, form.struct) for item in readings]
+        return None
 
     def _any_shape(self, document: Any) -> tuple[list[Samples], list[Refusal]]:
         if isinstance(document, Refusal):
@@ -141,79 +154,37 @@ class Decoder:
 
     def _reader(self, reading: Any) -> Reader:
         mark = reading.get(MARK) if isinstance(reading, dict) else None
-        if mark is not None and mark != VERSION:
+        if mark is not None and (mark != VERSION or mark is True):
             detail = f"The message is of format {quoted(mark)}; this version reads {VERSION}."
             raise Refusal("bad_shape", detail)
         return self._theirs if mark is None else self._ours
 
 
-def _plain_samples(
-    documents: list[dict[str, Any]], present: set[str], reader: Reader
-) -> tuple[Samples, Indices]:
-    """Those documents that are one sample with nothing odd about it, and their positions."""
-    names, count = reader.names, len(documents)
-    rows = blank_rows(count)
-    if not {names["time"], names["voltage_v"], names["current_a"]} <= present:
-        return Samples([], rows[:0]), np.arange(0)
-    plain = np.ones(count, bool)
-    # A field that wraps others, or the start of a path, calls for a closer look.
-    paths = {name.partition(".")[0] for name in names.values() if "." in name}
-    closer = {"metrics", "fields", names["cell_voltages_v"], names["cell_temperatures_c"], *paths}
-    for start in [name.partition("*")[0] for name in names.values() if "*" in name]:
-        closer |= {name for name in present if name.startswith(start)}
-    if closer := closer & present:
-        plain &= np.fromiter(map(closer.isdisjoint, documents), bool, count)
-
-    rows["time"] = _times(_column(documents, names["time"]), reader)
-    for field in reader.units:
-        if names[field] in present:
-            rows[field] = reader.converted(field, _floats(_column(documents, names[field])))
-    plain &= ~np.isinf(rows["temperature_c"])  # it may be a list of probes
-    plain &= np.isfinite(rows["time"]) & ~np.isnan(rows["voltage_v"]) & ~np.isnan(rows["current_a"])
-
-    ids = _column(documents, names["cell_id"])
-    if reader.default_id and not present & {names["cell_id"], names["pack_id"]}:
-        ids = [reader.default_id] * count
-    if not _all_clean(ids, reader.settings.max_id_length):
-        for k, value in enumerate(ids):
-            try:
-                ids[k] = parse_id(value, reader.settings.max_id_length)
-            except Refusal:
-                plain[k] = False
-    positions = np.flatnonzero(plain)
-    samples = Samples(ids, rows)
-    return samples if len(positions) == count else samples.take(positions), positions
+def _parsed(form: Form, values: Sequence[bytes]) -> tuple[list[Any], list[int]]:
+    """The messages that fit, and the positions of those that do not."""
+    items: list[Any] = []
+    misfits: list[int] = []
+    remaining = iter(values)
+    while True:
+        try:
+            items.extend(map(form.parse, remaining))
+            return items, misfits
+        except _UNFIT:  # the list keeps what came before
+            misfits.append(len(items) + len(misfits))
 
 
-def _column(documents: list[dict[str, Any]], name: str) -> list[Any]:
-    return list(map(dict.get, documents, repeat(name)))
+def _read(form: Form, items: list[Any], positions: Indices) -> tuple[list[Part], list[int]]:
+    """A form's samples, less the whole of each message that is odd; and those messages."""
+    parts, odd = form.read(items, positions)
+    if len(odd):
+        kept = [np.flatnonzero(~np.isin(at, odd)) for _, at in parts]
+        parts = [(samples.take(k), at[k]) for (samples, at), k in zip(parts, kept, strict=True)]
+    return parts, odd.tolist()
 
 
-def _floats(values: list[Any]) -> Floats:
-    if not set(map(type, values)) <= NUMBERS:
-        values = list(map(parse_number, values))
-    return np.fromiter(values, float, len(values))
-
-
-def _times(values: list[Any], reader: Reader) -> Floats:
-    unit = reader.settings.time_unit
-    if set(map(type, values)) <= NUMBERS:
-        return convert(np.fromiter(values, float, len(values)), unit)
-    return np.array([parse_time(value, unit, reader.zone) for value in values])
-
-
-def _all_clean(ids: list[Any], max_length: int) -> bool:
-    try:
-        text = "".join(ids)
-    except TypeError:
-        return False
-    longest = max(map(len, ids), default=0)
-    return text.isprintable() and " " not in text and all(ids) and longest <= max_length
-
-
-def _in_order(parts: list[tuple[Samples, Indices]]) -> tuple[Samples, Indices]:
-    if len(parts) == 1:
-        return parts[0]
+def _in_order(parts: list[Part]) -> Part:
+    if len(parts) < 2:
+        return parts[0] if parts else (Samples([], blank_rows(0)), np.arange(0))
     positions = np.concatenate([part for _, part in parts])
     # As plain floats: joining structured arrays compares their fields each time.
     rows = np.concatenate([samples.rows.view(float) for samples, _ in parts]).view(SAMPLE)

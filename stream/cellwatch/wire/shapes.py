@@ -13,7 +13,7 @@ from cellwatch.wire.units import Floats, blank_rows, convert
 from cellwatch.wire.values import parse_id, parse_number, parse_time
 
 ABSENT: Any = object()
-NUMBERS = {float, int, type(None)}
+_NUMBERS = {float, int, type(None)}
 
 
 def unwrap(document: Any) -> list[Any]:
@@ -28,7 +28,9 @@ def _flat(item: Any) -> Any:
         return item
     stamp = {"time": item["timestamp"]} if "timestamp" in item else {}
     tags = item["tags"] if isinstance(item.get("tags"), dict) else {}
-    return stamp | item | tags | item["fields"]
+    flat = stamp | item
+    del flat["fields"]
+    return flat | tags | item["fields"]
 
 
 def look_up(reading: dict[str, Any], name: str, most: int) -> Any:
@@ -65,6 +67,14 @@ class Reader:
     def converted(self, field: str, values: Floats) -> Floats:
         negate = field == "current_a" and self.settings.current_positive == "charge"
         return convert(values, self.units[field], negate=negate)
+
+    def times(self, stamps: list[Any]) -> Floats:
+        """NaN for each that is no time."""
+        unit = self.settings.time_unit
+        if len(stamps) > 8 and set(map(type, stamps)) <= _NUMBERS:
+            times = convert(np.fromiter(stamps, float, len(stamps)), unit)
+            return np.where(np.isinf(times), np.nan, times)
+        return np.array([parse_time(stamp, unit, self.zone) for stamp in stamps])
 
     def read(self, reading: Any) -> tuple[Samples, list[Refusal]]:
         """The samples of one reading, and what was left out. Raises Refusal if all of it was."""
@@ -113,7 +123,7 @@ class Reader:
         if not stamps:
             raise Refusal("bad_shape", "The frame has no samples.")
         rows = blank_rows(len(stamps))
-        rows["time"] = [parse_time(stamp, self.settings.time_unit, self.zone) for stamp in stamps]
+        rows["time"] = self.times(stamps)
         if is_pack:
             given.pop("voltage_v", None)
         if not is_frame and isinstance(given.get("temperature_c"), list):
@@ -191,5 +201,5 @@ def _per_cell(value: Any, most: int) -> list[Any]:
 
 
 def _numbers(values: list[Any]) -> Floats:
-    plain = set(map(type, values)) <= NUMBERS
+    plain = set(map(type, values)) <= _NUMBERS
     return np.array(values if plain else list(map(parse_number, values)), dtype=float)

@@ -1,8 +1,7 @@
 """Samples as telemetry messages. Decoding them gives the same samples, bit for bit."""
 
-import math
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -18,30 +17,23 @@ VERSION = 1
 _ALWAYS = ("time", "voltage_v", "current_a")
 
 
-def to_messages(samples: Samples, *, frame: int = 1) -> Iterator[tuple[bytes, bytes]]:
-    """(key, value) pairs in the order of the samples. A pack's cells have the pack's key.
-
-    With `frame` above 1, up to that many consecutive samples of one cell share a message.
-    """
-    columns = {name: _plain(samples.rows[name]) for name in SAMPLE.names or ()}
-    in_pack = np.isfinite(samples.rows["pack_median_v"]).tolist()
-    start = 0
-    for (cell_id, packed), run in groupby(zip(samples.cell_ids, in_pack, strict=True)):
-        key = (packed and cell_id.rpartition("/")[0]) or cell_id
-        end = start + len(list(run))
-        for first in range(start, end, frame):
-            count = min(frame, end - first)
-            message: dict[str, Any] = {MARK: VERSION, "cell_id": cell_id}
-            for name, values in columns.items():
-                part = values[first : first + count]
-                if name in _ALWAYS or part.count(None) < count:
-                    message[name] = part if count > 1 else part[0]
-            yield key.encode(), orjson.dumps(message)
-        start = end
+def to_messages(samples: Samples) -> Iterator[tuple[bytes, bytes]]:
+    """A (key, value) pair for each sample, in order. A pack's cells have the pack's key."""
+    rows = samples.rows
+    sent = [
+        name for name in SAMPLE.names or () if name in _ALWAYS or not np.isnan(rows[name]).all()
+    ]
+    names = (MARK, "cell_id", *sent)
+    lines = zip(repeat(VERSION), samples.cell_ids, *(_plain(rows[name]) for name in sent))
+    in_pack = np.isfinite(rows["pack_median_v"]).tolist()
+    for line, packed in zip(lines, in_pack, strict=True):
+        key = (packed and line[1].rpartition("/")[0]) or line[1]
+        yield key.encode(), orjson.dumps(dict(zip(names, line, strict=False)))
 
 
 def _plain(values: np.ndarray) -> list[Any]:
+    """NaN is written as null. Infinity would be too, and so be taken for "not sent"."""
     plain = values.tolist()
-    if np.isfinite(values).all():
-        return plain
-    return [v if math.isfinite(v) else None if math.isnan(v) else "unreadable" for v in plain]
+    for k in np.flatnonzero(np.isinf(values)).tolist():
+        plain[k] = "unreadable"
+    return plain

@@ -32,8 +32,11 @@ _SCALES: dict[str, tuple[float, float, float]] = {
 def convert(values: Floats, unit: str, *, negate: bool = False) -> Floats:
     """The values in our units, with one bit pattern each for zero, "not sent" and "unreadable"."""
     shift, times, over = _SCALES[unit]
-    with np.errstate(all="ignore"):
-        result = (values + shift) * (-times if negate else times) / over + 0.0
+    if (shift, times, over) == (0, 1, 1):
+        result = 0.0 - values if negate else values + 0.0
+    else:
+        with np.errstate(all="ignore"):
+            result = (values + shift) * (-times if negate else times) / over + 0.0
     if not np.isfinite(result).all():
         result[np.isnan(result)] = np.nan
         result[np.isinf(result)] = np.inf

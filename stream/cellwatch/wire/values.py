@@ -17,6 +17,7 @@ _NOT_JSON = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
+_HARMLESS = str.maketrans("", "", "\xa0\u3000\u200c\u200d")  # spaces and joiners of some scripts
 _LEAP_SECOND = re.compile(r"(?<=\d\d:\d\d:)60")
 
 
@@ -35,18 +36,21 @@ def parse_json(value: bytes | None, max_bytes: int) -> Any:
     except orjson.JSONDecodeError as error:
         if "depth" in error.msg or "recursion" in error.msg:
             raise Refusal("too_large", "The message is nested over 1024 levels deep.") from None
-        raise Refusal("not_json", f"The message is not JSON: {error.msg}.") from None
+        cause = "it is not UTF-8" if "UTF-8" in error.msg else error.msg
+        raise Refusal("not_json", f"The message is not JSON: {cause}.") from None
 
 
 def parse_id(value: Any, max_length: int) -> str:
     if type(value) is int or (type(value) is float and value.is_integer()):
         value = str(int(value))
-    if not isinstance(value, str) or not (text := value.strip()):
+    if not isinstance(value, str | None):
         raise Refusal("bad_id", f"An id must be text or a whole number, not {quoted(value)}.")
+    if not (text := (value or "").strip()):
+        raise Refusal("bad_id", "The id is empty.")
     if len(text) > max_length:
         detail = f"The id is over the limit of {max_length} characters (input.max_id_length)."
         raise Refusal("bad_id", detail)
-    if not text.isprintable() and not text.replace("\xa0", "").isprintable():
+    if not text.isprintable() and not text.translate(_HARMLESS).isprintable():
         raise Refusal("bad_id", f"The id {quoted(text)} holds a control character.")
     return text
 

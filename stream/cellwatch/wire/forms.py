@@ -1,0 +1,157 @@
+"""The two shapes that are most of the traffic, a sample and a pack, read a column at a time.
+
+A form is a typed struct that only a message with nothing odd about it fits. What a message means
+is defined by `shapes.Reader`, which takes all the others; a form must give the same bits. The
+one difference is that a form skips the fields that it does not use, unchecked.
+"""
+
+from collections import defaultdict
+from functools import lru_cache
+from itertools import chain
+from operator import attrgetter
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from cellwatch.model.samples import Samples
+from cellwatch.wire import packs
+from cellwatch.wire.rejected import Refusal
+from cellwatch.wire.shapes import Reader
+from cellwatch.wire.telemetry import MARK, VERSION
+from cellwatch.wire.units import Floats, blank_rows
+from cellwatch.wire.values import parse_id
+
+Indices = NDArray[np.intp]
+Part = tuple[Samples, Indices]  # with the position of each sample's message
+
+_ID = str | Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+_MAYBE = (float | None, None)
+_NEVER = (msgspec.UnsetType, msgspec.UNSET)
+_cell_ids = lru_cache(1 << 14)(packs.cell_ids)
+
+
+def forms(reader: Reader, *, marked: bool) -> list["Form"]:
+    """Those that the reader's field names allow. `marked` is for messages in our own dialect."""
+    names = [name for name in reader.names.values() if name]
+    if any(set(name) & set('.*"\\') or not name.isprintable() for name in names):
+        return []
+    if len({*names, MARK, "metrics", "fields"}) < len(names) + 3:
+        return []
+    kinds = ((SampleForm, "voltage_v"), (PackForm, "cell_voltages_v"))
+    return [kind(reader, marked) for kind, needed in kinds if reader.names[needed]]
+
+
+class Form:
+    def __init__(self, reader: Reader, marked: bool) -> None:
+        self._reader = reader
+        fields: dict[str, Any] = {
+            MARK: (Literal[VERSION],) if marked else _NEVER,
+            "metrics": _NEVER,
+            "fields": _NEVER,
+            "time": (float | str,),
+            **dict.fromkeys(reader.units, _MAYBE),
+            "current_a": (float,),
+            **self._own_fields(),
+        }
+        self.struct: Any = msgspec.defstruct(
+            "Message",
+            [(role, *kind) for role, kind in fields.items()],
+            rename={role: name for role, name in reader.names.items() if name},
+            kw_only=True,
+            gc=False,
+        )
+        self.parse = msgspec.json.Decoder(self.struct).decode
+
+    def read(self, items: list[Any], positions: Indices) -> tuple[list[Part], Indices]:
+        """The samples, and the positions of the messages that turned out to be odd."""
+        raise NotImplementedError
+
+    def _own_fields(self) -> dict[str, tuple[Any, ...]]:
+        raise NotImplementedError
+
+    def _rows(self, items: list[Any]) -> NDArray[np.void]:
+        rows = blank_rows(len(items))
+        rows["time"] = self._reader.times(_column(items, "time"))
+        for field in self._reader.units:
+            values = _column(items, field)
+            if values[0] is not None or values.count(None) < len(values):
+                rows[field] = self._reader.converted(field, np.fromiter(values, float, len(values)))
+        return rows
+
+    def _ids(self, ids: list[Any], odd: NDArray[np.bool_], margin: int = 0) -> list[str]:
+        most = self._reader.settings.max_id_length - margin
+        if not _all_clean(ids, most):
+            for k, value in enumerate(ids):
+                try:
+                    ids[k] = parse_id(value, most)
+                except Refusal:
+                    odd[k] = True
+        return ids
+
+
+class SampleForm(Form):
+    def _own_fields(self) -> dict[str, tuple[Any, ...]]:
+        default = self._reader.default_id
+        return {
+            "cell_id": (_ID, default) if default else (_ID,),
+            **({"pack_id": _NEVER} if default else {}),
+            "voltage_v": (float,),
+            "cell_voltages_v": _NEVER,
+            "cell_temperatures_c": _NEVER,
+        }
+
+    def read(self, items: list[Any], positions: Indices) -> tuple[list[Part], Indices]:
+        rows = self._rows(items)
+        odd = np.isnan(rows["time"])
+        samples = Samples(self._ids(_column(items, "cell_id"), odd), rows)
+        return [(samples, positions)], positions[odd]
+
+
+class PackForm(Form):
+    def _own_fields(self) -> dict[str, tuple[Any, ...]]:
+        settings = self._reader.settings
+        most = min(settings.max_pack_cells, settings.max_message_samples)
+        values = Annotated[list[float | None], msgspec.Meta(min_length=1, max_length=most)]
+        return {
+            "pack_id": (_ID,),
+            "cell_voltages_v": (values,),
+            "cell_temperatures_c": (values, ()),
+        }
+
+    def read(self, items: list[Any], positions: Indices) -> tuple[list[Part], Indices]:
+        rows = self._rows(items)
+        odd = np.isnan(rows["time"])
+        ids = self._ids(
+            _column(items, "pack_id"), odd, len(f"/{self._reader.settings.max_pack_cells}")
+        )
+        sizes = defaultdict(list)
+        for k in np.flatnonzero(~odd).tolist():
+            sizes[len(items[k].cell_voltages_v), len(items[k].cell_temperatures_c)].append(k)
+        parts = []
+        for (cells, probes), group in sizes.items():
+            alike = [items[k] for k in group]
+            voltages = self._grid(alike, "cell_voltages_v", "voltage_v", cells)
+            temperatures = self._grid(alike, "cell_temperatures_c", "temperature_c", probes)
+            odd[group] = ~np.isfinite(voltages).any(axis=1)
+            names = list(chain.from_iterable(_cell_ids(ids[k], cells) for k in group))
+            samples = Samples(names, packs.spread(rows[group], voltages, temperatures))
+            parts.append((samples, np.repeat(positions[group], cells)))
+        return parts, positions[odd]
+
+    def _grid(self, items: list[Any], field: str, like: str, width: int) -> Floats:
+        values = np.fromiter(chain.from_iterable(_column(items, field)), float, len(items) * width)
+        return self._reader.converted(like, values).reshape(len(items), width)
+
+
+def _column(items: list[Any], field: str) -> list[Any]:
+    return list(map(attrgetter(field), items))
+
+
+def _all_clean(ids: list[Any], max_length: int) -> bool:
+    try:
+        text = "".join(ids)
+    except TypeError:
+        return False
+    return text.isprintable() and " " not in text and all(ids) and max(map(len, ids)) <= max_length
