@@ -1,0 +1,141 @@
+"""Run recordings through the pipeline, score it in hindsight, and hold the scores to limits."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import orjson
+
+from cellwatch.config.settings import Settings
+from cellwatch.errors import CellwatchError
+from cellwatch.lab.hindsight.metrics import HEADLINE
+from cellwatch.lab.hindsight.questions import QUESTIONS
+from cellwatch.lab.hindsight.recording import CHARTED, Recording
+from cellwatch.lab.hindsight.scores import Score, score_cells
+from cellwatch.model.records import Output
+from cellwatch.pipeline import Pipeline
+from cellwatch.sources.files import read_files
+from cellwatch.web.page import Badge, Block, Table
+from cellwatch.web.report import score_blocks, write_run
+
+MAX_ESTIMATES = 2_000_000
+_FIELDS = CHARTED + r"|soc_.*|smo_valid|core_temperature_.*|model_voltage_.*"
+_REFERENCES = {"reference_soc": "reference_soc", "core_temperature_c": "reference_core_c"}
+_STEP_ROWS = 20_000  # each sample gives a record, and those are large
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A bound on one of the headline's figures, such as eod.mean_error_pct."""
+
+    name: str
+    bound: float
+    is_max: bool
+
+    @classmethod
+    def parse(cls, text: str, is_max: bool) -> "Limit":
+        name, _, number = (part.strip() for part in text.partition("="))
+        question, _, figure = name.partition(".")
+        if question not in QUESTIONS:
+            raise CellwatchError(
+                f"limit {text!r} must be like eod.mean_error_pct=2, "
+                f"and start with one of {', '.join(QUESTIONS)}"
+            )
+        if figure not in (figures := QUESTIONS[question].labels):
+            raise CellwatchError(f"limit {text!r}: {question} has {', '.join(figures)}")
+        try:
+            bound = float(number)
+        except ValueError:
+            bound = math.nan
+        if not math.isfinite(bound):
+            raise CellwatchError(f"limit {text!r} needs a number, as in {name}=2")
+        return cls(name, bound, is_max)
+
+    def value(self, scores: dict[str, Score]) -> float | None:
+        question, _, figure = self.name.partition(".")
+        return scores[question].methods.get(HEADLINE, {}).get(figure)
+
+    def holds(self, scores: dict[str, Score]) -> bool:
+        """A limit on something that the recording cannot show does not hold."""
+        value = self.value(scores)
+        return value is not None and (value <= self.bound if self.is_max else value >= self.bound)
+
+
+@dataclass(frozen=True)
+class Validation:
+    scores: dict[str, Score]
+    limits: Table
+    held: bool
+    rejected: int
+    report: Path
+
+
+def validate(
+    paths: Sequence[Path],
+    settings: Settings,
+    limits: Sequence[Limit],
+    out_dir: Path,
+    progress: Callable[[float], None] = lambda done: None,
+) -> Validation:
+    """Write report.html and scores.json to `out_dir`."""
+    recording = _run(paths, settings, progress)
+    cells = recording.cells()
+    if not cells:
+        first = next(iter(recording.first_rejected.values()), {"detail": "The files are empty."})
+        raise CellwatchError(f"no sample could be used. {first['detail']}")
+    scores = score_cells(cells)
+    table = _limit_table(limits, scores)
+    blocks: list[Block] = [*([table] if limits else []), *score_blocks(scores)]
+    report = write_run(out_dir / "report.html", "Validation report", recording, cells, blocks)
+    held = all(limit.holds(scores) for limit in limits)
+    document = {
+        "format_version": 1,
+        "scores": {key: score.methods for key, score in scores.items()},
+        "limits": {
+            f"{limit.name} {'<=' if limit.is_max else '>='} {limit.bound:g}": limit.holds(scores)
+            for limit in limits
+        },
+    }
+    try:
+        (out_dir / "scores.json").write_bytes(orjson.dumps(document, option=orjson.OPT_INDENT_2))
+    except OSError as error:
+        raise CellwatchError(f"cannot write {error.filename}: {error.strerror}") from error
+    return Validation(scores, table, held, recording.rejected.total(), report)
+
+
+def _run(paths: Sequence[Path], settings: Settings, progress: Callable[[float], None]) -> Recording:
+    profiles = settings.profiles()
+    pipeline, recording = Pipeline(profiles, 0), Recording(profiles, _FIELDS, MAX_ESTIMATES)
+
+    def gather(output: Output) -> None:
+        for stream, records in output.items():
+            recording.add(stream, [record for _, record in records])
+
+    for batch in read_files(paths, settings.input, extra=tuple(_REFERENCES)):
+        recording.add("rejected", batch.rejected)
+        gather(pipeline.feed_cycles(batch.cycles))
+        for start in range(0, len(batch.samples), _STEP_ROWS):
+            # The references stay here: the pipeline sees what a worker would.
+            output = pipeline.feed(batch.samples[start : start + _STEP_ROWS])
+            estimates = output.pop("estimates", [])
+            chosen = [estimates[k] for k in recording.estimates.choose(len(estimates))]
+            rows = start + np.array([row for row, _ in chosen], int)
+            references = {_REFERENCES[name]: values[rows] for name, values in batch.extra.items()}
+            recording.estimates.add([record for _, record in chosen], references)
+            recording.estimate_count += len(estimates)
+            gather(output)
+        progress(batch.done)
+    recording.add("fleet", pipeline.fleet())
+    return recording
+
+
+def _limit_table(limits: Sequence[Limit], scores: dict[str, Score]) -> Table:
+    def row(limit: Limit) -> list[object]:
+        value = limit.value(scores)
+        failure = Badge("not measured" if value is None else "failed", "critical")
+        bound = f"at {'most' if limit.is_max else 'least'} {limit.bound:g}"
+        return [limit.name, value, bound, Badge("held", "ok") if limit.holds(scores) else failure]
+
+    return Table(["Figure", "Value", "Limit", "Result"], [row(limit) for limit in limits], "Limits")
