@@ -1,0 +1,45 @@
+"""`cellwatch demo`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from cellwatch.cli import options
+from cellwatch.cli.dashboard import ADDRESS, Http, read_token
+
+_STARTING = "Ageing four racks of simulated cells. A first start also compiles, for up to a minute."
+
+
+def demo(
+    seconds: Annotated[
+        float | None,
+        Option(min=0, metavar="N", help="Stop once the cells have run live this long."),
+    ] = None,
+    broker: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Run through this Kafka, on temporary topics."),
+    ] = None,
+    http: Http = None,
+    settings_file: options.SettingsFile = None,
+) -> None:
+    """Watch simulated cells discharge and age, here and on a live page. Needs no broker."""
+    import time
+
+    from cellwatch.cli.running import run_until_stopped
+    from cellwatch.config.settings import load_settings
+    from cellwatch.web.board import Board
+    from cellwatch.web.server import listen, serving, url_of
+
+    kafka = load_settings(settings_file, kafka__broker=broker).kafka if broker else None
+    listener = listen(http or ADDRESS, or_any_port=not http)
+    board, url = Board(time.time), url_of(listener)
+    board.set_source("starting", _STARTING)
+
+    async def run() -> None:
+        async with serving(board, listener, read_token() if http else ""):
+            print(f"Dashboard: {url}\n{_STARTING}", flush=True)
+            from cellwatch.demo.run import run_demo
+
+            await run_demo(board, url, seconds, kafka)
+
+    run_until_stopped(run())

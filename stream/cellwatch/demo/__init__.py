@@ -1,0 +1,1 @@
+"""The demo: simulated racks, through the real pipeline, on the real dashboard."""

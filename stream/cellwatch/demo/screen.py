@@ -1,0 +1,74 @@
+"""The demo in a terminal: a line for each alert, and a table of the cells."""
+
+import math
+import time
+from typing import Any
+
+from rich.console import Console
+from rich.live import Live
+
+from cellwatch.model.records import Record
+from cellwatch.web.board import Board
+from cellwatch.web.page import Badge, Table
+from cellwatch.web.terminal import terminal_table, terminal_text
+
+_LOGGED_EVERY_S = 10.0
+_SHOWN_PAST_S = 5 * 3600.0
+_COLUMNS = ("Cell", "Mode", "Charge (%)", "To cut-off (min)", "Health (%)", "Cycles left", "Status")
+_SCALES = {"soc": 100, "eod_s": 1 / 60, "soh": 100, "rul_cycles": 1}
+
+
+class Screen:
+    """The table redraws in place on a terminal. In a log it is printed now and then."""
+
+    def __init__(self, board: Board, url: str, start_time: float) -> None:
+        self._board, self._url, self._start_time = board, url, start_time
+        self._console = Console(highlight=False)
+        self._live = Live(console=self._console, auto_refresh=False)
+        self._logged_at = -math.inf
+        self._is_live = False
+
+    def say(self, text: str) -> None:
+        self._console.print(terminal_text(text), soft_wrap=True)
+
+    def take(self, stream: str, record: Any, heard: float) -> None:
+        if stream == "estimates" and record["time"] < self._start_time - _SHOWN_PAST_S:
+            return
+        self._board.add(stream, record, heard)
+        if self._is_live and stream == "alerts" and record["state"] == "firing":
+            self._announce(record)
+
+    def go_live(self) -> None:
+        """Of the past's alerts, which are one for every discharge, only the firing ones show."""
+        self._is_live = True
+        for alert in self._board.alerts(100)["alerts"]:
+            self._announce(alert)
+
+    def _announce(self, alert: Record) -> None:
+        kind = terminal_text(Badge(f"ALERT {alert['kind']:15}", alert["severity"]))
+        message = terminal_text(f"{alert['cell_id']}  {alert['message']}")
+        self._console.print(kind, message, soft_wrap=True)
+
+    def refresh(self) -> None:
+        if self._console.is_interactive:
+            self._live.start()
+            self._live.update(terminal_table(self._table()), refresh=True)
+        elif time.monotonic() - self._logged_at > _LOGGED_EVERY_S:
+            self._logged_at = time.monotonic()
+            self._console.print("", terminal_table(self._table()), "")
+
+    def close(self) -> None:
+        self._live.stop()
+
+    def _table(self) -> Table:
+        page = self._board.page("", "", "attention", 0, max(3, self._console.height - 12))
+        rows = [
+            [
+                cell["cell_id"],
+                cell["mode"],
+                *(None if cell[k] is None else round(cell[k] * by) for k, by in _SCALES.items()),
+                Badge(cell["firing"][0], cell["status"]) if cell["firing"] else Badge("ok", "ok"),
+            ]
+            for cell in page["cells"]
+        ]
+        return Table(_COLUMNS, rows, note=f"All {page['total']} cells, with charts: {self._url}")
