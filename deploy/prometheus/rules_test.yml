@@ -1,0 +1,245 @@
+# promtool test rules rules_test.yml. Values are a minute apart.
+rule_files: [rules.yml]
+tests:
+  - name: end of discharge fires at once, sums the workers, and resolves
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="a", kind="eod_imminent"}'
+        values: 0 1 0
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="b", kind="eod_imminent"}'
+        values: 0 2 0
+    alert_rule_test:
+      - {alertname: CellwatchEndOfDischarge, eval_time: 0m}
+      - {alertname: CellwatchEndOfDischarge, eval_time: 2m}
+      - alertname: CellwatchEndOfDischarge
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, kind: eod_imminent}
+            exp_annotations:
+              summary: "Cells minutes from their cut-off: 3."
+              runbook: Shed load, or land or dock, and charge.
+
+  - name: end of life approaching
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="a", kind="eol_approaching"}'
+        values: 0 4x9
+    alert_rule_test:
+      - {alertname: CellwatchEndOfLifeApproaching, eval_time: 5m}
+      - alertname: CellwatchEndOfLifeApproaching
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, kind: eol_approaching}
+            exp_annotations:
+              summary: "Cells near end of life: 4."
+              runbook: Sort the dashboard by cycles left, and order replacements.
+
+  - name: end of life reached
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="a", kind="eol_reached"}'
+        values: 0 1x9
+    alert_rule_test:
+      - {alertname: CellwatchEndOfLifeReached, eval_time: 5m}
+      - alertname: CellwatchEndOfLifeReached
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: critical, kind: eol_reached}
+            exp_annotations:
+              summary: "Cells under their end-of-life capacity: 1."
+              runbook: Replace them, or lower the duty that relies on them.
+
+  - name: a thermal alarm does not wait
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="a", kind="thermal_runaway"}'
+        values: 0 1
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="a", kind="over_temperature"}'
+        values: 0 0
+    alert_rule_test:
+      - {alertname: CellwatchThermal, eval_time: 0m}
+      - alertname: CellwatchThermal
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: critical, kind: thermal_runaway}
+            exp_annotations:
+              summary: "Cells with thermal_runaway: 1."
+              runbook: Stop charge and discharge, and follow the site's fire procedure.
+
+  - name: voltage out of range
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="a", kind="over_voltage"}'
+        values: 0 2
+    alert_rule_test:
+      - {alertname: CellwatchVoltage, eval_time: 0m}
+      - alertname: CellwatchVoltage
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: critical, kind: over_voltage}
+            exp_annotations:
+              summary: "Cells with over_voltage: 2."
+              runbook: Disconnect the charger or load, and check the BMS limits.
+
+  - name: a lasting cell fault
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_alerts_firing{job="cellwatch", instance="a", kind="imbalance"}'
+        values: 1x20
+    alert_rule_test:
+      - {alertname: CellwatchCellFault, eval_time: 14m}
+      - alertname: CellwatchCellFault
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, kind: imbalance}
+            exp_annotations:
+              summary: "Cells with imbalance: 1."
+              runbook: Read the alert's message on the dashboard, and inspect the cell.
+
+  - name: silent cells
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_silent_cells{job="cellwatch", instance="a"}'
+        values: 0 7x9
+    alert_rule_test:
+      - {alertname: CellwatchSilentCells, eval_time: 5m}
+      - alertname: CellwatchSilentCells
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning}
+            exp_annotations:
+              summary: "Cells that have stopped reporting: 7."
+              runbook: Check their gateway. Set worker.retire_s to forget removed cells.
+
+  - name: one worker down is not an outage, and all down is
+    interval: 1m
+    input_series:
+      - series: 'up{job="cellwatch", instance="a"}'
+        values: 0x20
+      - series: 'up{job="cellwatch", instance="b"}'
+        values: 1x5 0x15
+    alert_rule_test:
+      - {alertname: CellwatchNoWorker, eval_time: 5m}
+      - {alertname: CellwatchNoWorker, eval_time: 7m}
+      - alertname: CellwatchNoWorker
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "No worker answers, so no cell is watched."
+              runbook: Read the workers' logs; the last line names the cause.
+
+  - name: a stall
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_stalled_seconds{job="cellwatch", instance="a"}'
+        values: 0 30 90
+    alert_rule_test:
+      - {alertname: CellwatchWorkerStalled, eval_time: 1m}
+      - alertname: CellwatchWorkerStalled
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: critical, instance: a}
+            exp_annotations:
+              summary: "a has work waiting and makes no progress."
+              runbook: It exits at worker.stall_s. If that repeats, read its log.
+
+  - name: the broker is away
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_broker_up{job="cellwatch", instance="a"}'
+        values: 1 0 1 0 0
+    alert_rule_test:
+      - {alertname: CellwatchBrokerUnreachable, eval_time: 1m}
+      - {alertname: CellwatchBrokerUnreachable, eval_time: 3m}
+      - alertname: CellwatchBrokerUnreachable
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: critical, instance: a}
+            exp_annotations:
+              summary: "a cannot reach Kafka."
+              runbook: Restore the broker or the network. Work resumes by itself.
+
+  - name: lag is judged in time, not in messages
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_messages_total{job="cellwatch", instance="a", topic="telemetry"}'
+        values: 0+60000x30
+      - series: 'cellwatch_lag_messages{job="cellwatch", instance="a", topic="telemetry", partition="0"}'
+        values: 30000x14 90000x15
+    alert_rule_test:
+      - {alertname: CellwatchLag, eval_time: 14m}
+      - {alertname: CellwatchLag, eval_time: 19m}
+      - alertname: CellwatchLag
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning}
+            exp_annotations:
+              summary: "Workers are over a minute behind, so alerts come late."
+              runbook: Add workers, up to the number of partitions.
+
+  - name: an old checkpoint
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_checkpoint_age_seconds{job="cellwatch", instance="a"}'
+        values: 0+60x10
+    alert_rule_test:
+      - {alertname: CellwatchCheckpointOld, eval_time: 7m}
+      - alertname: CellwatchCheckpointOld
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, instance: a}
+            exp_annotations:
+              summary: "a has not saved its state for five minutes."
+              runbook: Check the broker's disk, and write access to the state topic.
+
+  - name: rejections count as a share, duplicates aside
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_samples_total{job="cellwatch", instance="a"}'
+        values: 0+1000x60
+      - series: 'cellwatch_rejected_total{job="cellwatch", instance="a", reason="duplicate"}'
+        values: 0+500x60
+      - series: 'cellwatch_rejected_total{job="cellwatch", instance="a", reason="bad_time"}'
+        values: 0+10x20 400+200x40
+    alert_rule_test:
+      - {alertname: CellwatchRejections, eval_time: 20m}
+      - alertname: CellwatchRejections
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, reason: bad_time}
+            exp_annotations:
+              summary: "Over 5 % of input is rejected as bad_time."
+              runbook: Run cellwatch record rejected; each record says what to change.
+
+  - name: input lost before the first scrape still shows, for an hour
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_lost_messages_total{job="cellwatch", instance="a"}'
+        values: 50x70
+    alert_rule_test:
+      - {alertname: CellwatchInputLost, eval_time: 65m}
+      - alertname: CellwatchInputLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, instance: a}
+            exp_annotations:
+              summary: "Kafka deleted input before a had read it."
+              runbook: Make the retention of telemetry longer than any outage.
+
+  - name: near the limit of cells
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_cells{job="cellwatch", instance="a"}'
+        values: 800x4 950x15
+      - series: 'cellwatch_cells_limit{job="cellwatch", instance="a"}'
+        values: 1000x20
+    alert_rule_test:
+      - {alertname: CellwatchCellLimit, eval_time: 14m}
+      - alertname: CellwatchCellLimit
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, instance: a}
+            exp_annotations:
+              summary: "a is near its limit of cells."
+              runbook: Add workers or raise input.max_cells. Check for ids that change.
