@@ -1,9 +1,10 @@
 """What the file readers yield."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellwatch.model.records import Record
 from cellwatch.model.samples import SAMPLE, Samples
@@ -23,3 +24,13 @@ class Batch:
     cycles: list[Record] = field(default_factory=list)
     rejected: list[Record] = field(default_factory=list)
     extra: dict[str, Floats] = field(default_factory=dict)  # a value for each sample
+
+    def take(self, positions: NDArray[np.intp]) -> "Batch":
+        """With only these samples or cycles, in this order."""
+        return replace(
+            self,
+            reject=lambda row, fault: self.reject(int(positions[row]), fault),
+            samples=self.samples if self.cycles else self.samples.take(positions),
+            cycles=[self.cycles[k] for k in positions] if self.cycles else [],
+            extra={name: values[positions] for name, values in self.extra.items()},
+        )

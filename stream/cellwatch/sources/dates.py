@@ -53,6 +53,10 @@ def is_clock(value: Any) -> bool:
     return isinstance(value, time | timedelta)
 
 
+def lacks_seconds(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"\d+:\d\d?", _tidy(value)))
+
+
 def is_day(value: Any) -> bool:
     """A date with no time of day."""
     if isinstance(value, str):

@@ -1,6 +1,5 @@
 """Recorded files of any known format, found by their content."""
 
-import math
 import os
 import re
 import zlib
@@ -9,11 +8,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from cellwatch.config.input import InputSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.sources.batch import Batch
+from cellwatch.sources.order import Overlaps, oldest_first, start_of
 from cellwatch.sources.recording import Recording
 
 __all__ = ["Batch", "read_files"]
@@ -33,7 +31,7 @@ _JSON_LINE = re.compile(r'^\W?\s*(\[\s*)?\{\s*["}]', re.MULTILINE)
 def read_files(
     paths: Iterable[str | os.PathLike[str]], settings: InputSettings, *, extra: Sequence[str] = ()
 ) -> Iterator[Batch]:
-    """The files' rows in batches: files in the order of their first times, rows as they stand.
+    """The files' rows in batches: files in the order of their first times, oldest row first.
 
     `extra` names further number columns to read where a file has them.
     """
@@ -41,31 +39,22 @@ def read_files(
     for path in map(Path, paths):
         with _blamed(path):
             recordings.append(Recording(path, settings))
-    if len(recordings) > 1:
-        recordings.sort(key=_start)
+    several, overlaps = len(recordings) > 1, Overlaps()
+    if several:
+        recordings.sort(key=lambda recording: start_of(_checked(recording, ())))
     total, passed = max(sum(recording.size for recording in recordings), 1), 0
     for recording in recordings:
-        for batch in _checked(recording, extra):
+        batches = _checked(recording, extra)
+        for batch in overlaps.trimmed(batches) if several else batches:
             yield replace(batch, done=(passed + batch.done * recording.size) / total)
         passed += recording.size
-
-
-def _start(recording: Recording) -> tuple[float, float]:
-    """Where a file begins. The median of its first times, since one may be wrong."""
-    for batch in _checked(recording, ()):
-        if len(batch.samples):
-            times = np.sort(batch.samples.rows["time"][:3])
-            return times[(len(times) - 1) // 2], 0
-        if batch.cycles:
-            return math.inf, batch.cycles[0]["cycle"]
-    return math.inf, 0
 
 
 def _checked(recording: Recording, extra: Sequence[str]) -> Iterator[Batch]:
     """A file's batches. One with no usable row is an error, not a long list of rejections."""
     used, first = False, None
     with _blamed(recording.path):
-        for batch in _batches(recording, extra):
+        for batch in oldest_first(_batches(recording, extra)):
             used = used or bool(len(batch.samples) or batch.cycles)
             first = first or next(iter(batch.rejected), None)
             if used or batch.done < 1:
@@ -96,7 +85,7 @@ def _batches(recording: Recording, extra: Sequence[str]) -> Iterator[Batch]:
         from cellwatch.sources.matlab import open_matlab
 
         tables = open_matlab(recording, extra)
-    elif "\x00" in text[:512].rstrip("\x00"):
+    elif text[:512].rstrip("\x00").count("\x00") > 4:  # a logger may leave a stray one
         raise CellwatchError("it is not text, Parquet, a workbook or a MATLAB file")
     elif _JSON_LINE.search(text) and not re.match(r"\W?\s*#", text):
         from cellwatch.sources.jsonl import read_jsonl

@@ -126,7 +126,7 @@ def read_header(names: Sequence[str], settings: InputSettings, extra: Sequence[s
     layout = Layout(header)
     plain = [_plain(name) for name in header]
     readings = [_readings(name) for name in plain]
-    ours = set(_SAMPLE_ROLES) <= set(plain)
+    ours = "current_a" in header or set(_SAMPLE_ROLES) <= set(plain)
     layout.cycler = not ours and any(key in CYCLER_NAMES for r in readings for key in r)
 
     for role in {**NAMES, **dict.fromkeys(extra)}:
@@ -213,7 +213,8 @@ def _readings(name: str) -> dict[str, str]:
     """The ways to take a name apart: {name: unit}."""
     if match := _BRACKETS.fullmatch(name):
         return {_squeezed(match[1] + match[3]): _squeezed(match[2])}
-    ways = {_squeezed(name): ""}
+    # By itself, "test" may be a test's number, and "Unix time" is no sign of a cycler.
+    ways = {{"test": "", "unixtime": "timestamp"}.get(_squeezed(name), _squeezed(name)): ""}
     match = _LAST_WORD.fullmatch(name)
     if match and any(_squeezed(match[2]) in units for units in UNITS.values()):
         ways[_squeezed(match[1])] = _squeezed(match[2])

@@ -11,7 +11,7 @@ import orjson
 from cellwatch.errors import CellwatchError
 from cellwatch.model.records import Record
 from cellwatch.sources.batch import Batch
-from cellwatch.sources.recording import MAX_WHOLE_BYTES, Recording, blocks
+from cellwatch.sources.recording import MAX_WHOLE_BYTES, SET_ENCODING, Recording, blocks
 from cellwatch.wire.decode import Decoder
 from cellwatch.wire.rejected import Refusal, rejected_record
 from cellwatch.wire.values import parse_json, parse_number
@@ -59,7 +59,13 @@ def _reject(
     name: str, numbers: list[int], lines: list[bytes], positions: Any, row: int, fault: Record
 ) -> Record:
     k = positions[row]
+    if fault.get("reason") == "not_json":
+        fault = fault | {"detail": _advised(fault["detail"])}
     return rejected_record(fault, {"file": name, "row": numbers[k]}, lines[k])
+
+
+def _advised(problem: str) -> str:
+    return f"{problem} {SET_ENCODING}." if "UTF-8" in problem else problem
 
 
 def _lines(recording: Recording) -> Iterator[Lines]:
@@ -88,14 +94,15 @@ def _document(recording: Recording) -> list[Any] | None:
         line, _, rest = head.strip().partition("\n")
         if rest and line.rstrip().endswith("]"):
             return None  # a list on each line
-        text = head + "".join(blocks(file)) if recording.size <= MAX_WHOLE_BYTES else ""
+        text = head + file.read(MAX_WHOLE_BYTES)
     try:
         document = parse_json(text.encode(errors="surrogateescape"), MAX_WHOLE_BYTES)
         orjson.dumps(document)
     except (Refusal, orjson.JSONEncodeError) as error:
         if line.strip() not in ("[", "{"):
             return None
-        raise CellwatchError(f"it is neither JSON Lines nor one JSON document. {error}") from error
+        problem = f"it is neither JSON Lines nor one JSON document. {error}"
+        raise CellwatchError(_advised(problem)) from error
     return document if isinstance(document, list) else [document]
 
 

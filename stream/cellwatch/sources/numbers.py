@@ -19,7 +19,7 @@ from cellwatch.wire.units import Floats
 Values = Any
 
 _BLANKS = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n"}
-_NOISE = str.maketrans("\u2212\u2013", "--", " \xa0\u202f\u2009'\u2019\"=")
+_NOISE = str.maketrans("\u2212\u2013\uff0d\uff0e", "---.", " \xa0\u202f\u2009'\u2019\"=")
 _MARKED = re.compile(r"[-+(]?\d*+(?:[.,]\d++)++(?:[eE][-+]?\d+)?[-)]?")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?"),
@@ -56,8 +56,12 @@ def is_blank(value: Any) -> bool:
 class Numbers:
     """Reads the number columns of one file, and remembers which decimal mark they use."""
 
-    def __init__(self, decimal: str, usual: str | None) -> None:
-        """`usual` is the mark to take when every number could be read both ways."""
+    def __init__(self, decimal: str, usual: str | None, volts: set[int]) -> None:
+        """`usual` is the mark to take when every number could be read both ways.
+
+        `volts` are the columns in which 3,712 cannot be thousands.
+        """
+        self._volts = volts
         self._given, self._usual = None if decimal == "auto" else decimal, usual
         self._marks: dict[int, str] = {}
 
@@ -65,18 +69,18 @@ class Numbers:
         """Find the decimal marks: by a column's own numbers, or else by the other columns'."""
         if self._given or columns.keys() <= self._marks.keys():
             return
-        if not any(_has(values, ",") for values in columns.values()):
+        if not self._usual and not any(_has(values, ",") for values in columns.values()):
             return
-        votes = {k: Counter(_votes(values)) for k, values in columns.items()}
+        votes = {k: Counter(_votes(values, k in self._volts)) for k, values in columns.items()}
         total = sum(votes.values(), Counter(self._marks.values()))
         unsure = [vote for vote in total if len(vote) > 1]
         if not (total["."] or total[","]):
-            if not any("," in text for text in unsure):
+            if not unsure or not (self._usual or any("," in text for text in unsure)):
                 return
             if not self._usual or any("." in text for text in unsure):
-                example = next(text for text in unsure if "," in text)
+                example = next((text for text in unsure if "," in text), unsure[0])
                 raise CellwatchError(
-                    f"the comma in {quoted(example)} could mark decimals or thousands. "
+                    f"the mark in {quoted(example)} could be for decimals or for thousands. "
                     'Set input.decimal (CELLWATCH_INPUT_DECIMAL) to the decimal mark, "," or "."'
                 )
             total[self._usual] = 1
@@ -130,7 +134,7 @@ def _has(values: Values, mark: str) -> bool:
     return is_text(values) and bool(pc.any(pc.match_substring(values, mark)).as_py())
 
 
-def _votes(values: Values) -> Iterable[str]:
+def _votes(values: Values, volts: bool) -> Iterable[str]:
     """For each number with a mark: the decimal mark that it shows, or itself if it shows none."""
     if is_text(values):
         values = values.filter(pc.match_substring_regex(values, "[.,]"))[:2000].to_pylist()
@@ -140,5 +144,7 @@ def _votes(values: Values) -> Iterable[str]:
             other = "." if marks[-1] == "," else ","
             if other in marks or not _GROUPED[other].fullmatch(text):
                 yield marks[-1]
+            elif len(marks) > 1:
+                yield other
             else:
-                yield other if len(marks) > 1 else text
+                yield marks[0] if volts and text[:2] != f"1{marks[0]}" else text

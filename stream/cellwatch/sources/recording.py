@@ -16,6 +16,7 @@ BLOCK_CHARACTERS = 1 << 22
 MAX_LINE_CHARACTERS = 1 << 26
 # Workbooks, MATLAB files and JSON arrays cannot be read in pieces.
 MAX_WHOLE_BYTES = 1 << 30
+SET_ENCODING = "Set input.encoding (CELLWATCH_INPUT_ENCODING) to the code page, such as cp1252"
 
 _SUFFIXES = re.compile(r"(\.bdf)?(\.([a-z][a-z0-9]{0,7}|\d{3}))?(\.gz)?$", re.IGNORECASE)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from cellwatch.model.samples import Samples
 from cellwatch.sources.batch import Batch
 from cellwatch.sources.headers import Column
 from cellwatch.sources.numbers import Numbers, Values, as_floats, is_blank, is_text, listed, number
-from cellwatch.sources.recording import Recording
+from cellwatch.sources.recording import SET_ENCODING, Recording
 from cellwatch.sources.table import Chunk, Table
 from cellwatch.sources.timeline import Timeline
 from cellwatch.wire import packs
@@ -24,6 +25,7 @@ from cellwatch.wire.units import Floats, blank_rows, convert
 from cellwatch.wire.values import parse_id
 
 _TEXT_ROLES = ("cell_id", "pack_id", "state", "cell_voltages_v", "cell_temperatures_c")
+_SUMMARIES = {"total", "totals", "grand total", "sum", "summe", "average", "mean", "min", "max"}
 _DISCHARGE = re.compile(r"d|.*(dchg|discharg).*")
 _CHARGE = re.compile(r"c|.*(chg|charg).*")
 
@@ -34,7 +36,9 @@ class Rows:
         self._settings = recording.settings
         self._columns = table.layout.columns
         self._extra = [name for name in extra if name in self._columns]
-        self._numbers = Numbers(self._settings.decimal, table.usual_decimal)
+        columns = chain(self._columns.values(), *table.layout.per_cell.values())
+        volts = {column.index for column in columns if column and column.unit == "V"}
+        self._numbers = Numbers(self._settings.decimal, table.usual_decimal, volts)
         self._timeline = None
         if "time" in self._columns:
             self._timeline = Timeline(table, self._numbers, self._settings)
@@ -103,6 +107,7 @@ class Rows:
                 "cell_id": cell,
                 "cycle": n,
                 "time": t,
+                "delivered_ah": None,
                 "capacity_ah": ah,
                 "capacity_method": "reported",
             }
@@ -136,21 +141,26 @@ class Rows:
             codes = np.zeros(len(chunk.rows), int)
         else:
             names, codes = _distinct(chunk.columns[column.index])
-        ids = np.full(len(names), None)
+        ids, counts = np.full(len(names), None), np.bincount(codes)
         refusals = {}
         for code, name in enumerate(names):
-            if isinstance(name, str) and "\ufffd" in name and (codes == code).sum() > 1:
-                raise CellwatchError(
-                    f"the id {quoted(name)} is not in {self._recording.encoding}. Set "
-                    "input.encoding (CELLWATCH_INPUT_ENCODING) to the code page, such as cp1252"
-                )
             try:
-                ids[code] = parse_id(name, self._settings.max_id_length)
+                ids[code] = self._id(name, counts[code], is_pack)
             except Refusal as refusal:
                 refusals[code] = refusal
         for k in np.flatnonzero(np.isin(codes, list(refusals))).tolist():
             chunk.refusals.setdefault(k, refusals[codes[k]])
         return ids[codes]
+
+    def _id(self, name: Any, rows: int, is_pack: bool) -> str:
+        most = self._settings.max_id_length
+        text = parse_id(name, most - is_pack * len(f"/{self._settings.max_pack_cells}"))
+        if "\ufffd" in text:
+            problem = f"The id {quoted(text)} is not in {self._recording.encoding}. {SET_ENCODING}"
+            raise CellwatchError(problem) if rows > 1 else Refusal("bad_id", f"{problem}.")
+        if rows == 1 and text.casefold().rstrip(":") in _SUMMARIES:
+            raise Refusal("bad_row", f"The row {quoted(text)} is a summary, not a reading.")
+        return text
 
     def _grid(self, chunk: Chunk, role: str) -> Floats | None:
         """A pack's per-cell values, from numbered columns or from one column of lists."""

@@ -46,6 +46,11 @@ class Timeline:
         clock = any(map(dates.is_clock, first))
         if self._spelled.get(self._time.index) and not clock:
             return time
+        if clock and self._date is None and all(map(dates.lacks_seconds, first)):
+            raise CellwatchError(
+                f"the time {quoted(first[0])} could be hours and minutes, or minutes and seconds. "
+                "Save the column as h:mm:ss"
+            )
         if self._date is None or not (clock or self._table.layout.cycler):
             return time + self._offset
         if any(map(dates.is_day, dates.first_values(chunk.columns[self._date.index])[1:2])):

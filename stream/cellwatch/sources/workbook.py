@@ -57,8 +57,9 @@ def _sheets(recording: Recording) -> dict[str, list[list[Any]]]:
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in the library is no Exception
+        advice = "Save it as CSV" if "limit" in str(error) else "If it is a ZIP archive, unpack it"
         raise CellwatchError(
-            f"it is not a workbook that can be read ({error}). If it is a ZIP archive, unpack it"
+            f"it is not a workbook that can be read ({error}). {advice}"
         ) from error
 
 

@@ -55,9 +55,10 @@ class Form:
             "current_a": (float,),
             **self._own_fields(),
         }
+        spelled: list[Any] = [(role, *kind) for role, kind in fields.items()]
         self.struct: Any = msgspec.defstruct(
             "Message",
-            [(role, *kind) for role, kind in fields.items()],
+            spelled,
             rename={role: name for role, name in reader.names.items() if name},
             kw_only=True,
             gc=False,
