@@ -1,0 +1,59 @@
+"""`cellwatch calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from cellwatch.cli import options
+from cellwatch.cli.columns import Columns
+
+
+def calibrate(
+    files: options.Files,
+    out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
+    columns: Columns = None,
+    settings_file: options.SettingsFile = None,
+    profile: options.ProfileName = None,
+    capacity_ah: options.CapacityAh = None,
+    cutoff_v: options.CutoffV = None,
+    eol_fraction: options.EolFraction = None,
+    series_cells: options.SeriesCells = None,
+) -> None:
+    """Fit a profile's OCV, circuit and thermal model to tests of your cell."""
+    from rich.console import Console
+
+    from cellwatch.cli.progress import progress_bar
+    from cellwatch.config.profiles import builtin_names, save_profile
+    from cellwatch.config.settings import load_settings
+    from cellwatch.lab.calibrate import fit, report
+    from cellwatch.lab.calibrate.stretches import read_stretches
+    from cellwatch.web.page import write_page
+    from cellwatch.web.terminal import terminal_table, terminal_text
+
+    settings = load_settings(
+        settings_file,
+        profile=profile,
+        capacity_ah=capacity_ah,
+        cutoff_v=cutoff_v,
+        eol_fraction=eol_fraction,
+        series_cells=series_cells,
+        input__columns=columns,
+    )
+    base = settings.load()
+    with progress_bar("Calibrating") as progress:
+        stretches, rejected = read_stretches(files, settings.input, base)
+        result = fit.calibrate(base, stretches, progress)
+    name = out.stem if base.name in builtin_names() else base.name
+    save_profile(result.profile.model_copy(update={"name": name}), out)
+    doubts = report.unseen(result, base.name, rejected)
+    page = out.with_name(f"{out.stem}-calibration.html")
+    write_page(page, "Calibration", report.page(result, doubts), subtitle=name)
+
+    console = Console(highlight=False)
+    console.print(terminal_table(report.fit_table(result)))
+    for title, lines in ("Fitted", report.fitted(result)), ("The data could not show", doubts):
+        for line in [f"\n{title}:", *(f"- {line}" for line in lines)] if lines else ():
+            console.print(line, markup=False, soft_wrap=True)
+    console.print("\nProfile:", terminal_text(str(out)), soft_wrap=True)
+    console.print("Plots:", terminal_text(str(page)), soft_wrap=True)

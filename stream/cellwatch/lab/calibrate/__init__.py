@@ -1,0 +1,1 @@
+"""`calibrate`: a profile's physics from whatever test data there is."""

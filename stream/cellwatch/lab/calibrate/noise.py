@@ -1,0 +1,56 @@
+"""The noise levels that the filters assume, from what the fit leaves unexplained."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cellwatch.lab.calibrate.stretches import Floats, Stretch
+from cellwatch.lab.calibrate.tables import TEMPERATURES_C, Tables
+from cellwatch.model.compiled import weights
+
+# A model fits its own data better than the next cell's.
+_INFLATION = 1.5
+_FLOOR_V = 0.003
+_WINDOW_S = 60.0
+_BASE_WEIGHT = 0.002  # as much as this share of a discharge
+
+
+def model_error_v(
+    tables: Tables, stretches: Sequence[Stretch], socs: Sequence[Floats], misses: Sequence[Floats]
+) -> Floats:
+    """The RMS of minute-long means of the residual, by temperature and SOC."""
+    squares, seen = np.zeros((2, *tables.base_error_v.shape))
+    for s, soc, miss_v in zip(stretches, socs, misses, strict=True):
+        window = np.unique((s.time - s.time[0]) // _WINDOW_S, return_inverse=True)[1]
+        counts = np.bincount(window)
+        mean_soc, mean_v, mean_c = (
+            np.bincount(window, values) / counts for values in (soc, miss_v, s.temperature_c)
+        )
+        moved = np.bincount(window, np.abs(np.diff(s.drawn, prepend=0)))
+        # A discharge is what gets forecast, and a slow test flatters any model.
+        load_c = np.bincount(window, np.abs(s.current_c)) / counts
+        weight = moved * np.clip(load_c / 0.2, 0.2, 1)
+        by_temperature = np.exp(-0.5 * ((TEMPERATURES_C[:, None] - mean_c) / 8) ** 2) * weight
+        by_soc = weights(tables.soc, mean_soc)
+        squares += (by_temperature * mean_v**2) @ by_soc
+        seen += by_temperature @ by_soc
+    # Each knot borrows from its neighbours: a few minutes of small residual prove little.
+    blur = np.eye(len(tables.soc)) + 0.25 * (
+        np.eye(len(tables.soc), k=1) + np.eye(len(tables.soc), k=-1)
+    )
+    measured = (squares / (seen + 1e-9)) * _INFLATION**2 + _FLOOR_V**2
+    trust = seen / (seen + _BASE_WEIGHT)
+    logs = trust * np.log(measured) / 2 + (1 - trust) * np.log(tables.base_error_v)
+    return np.exp(logs @ blur / blur.sum(0))
+
+
+def sensor_noise(readings: Sequence[Floats], currents: Sequence[Floats]) -> float | None:
+    """From second differences while the current holds still."""
+    bends = np.concatenate(
+        [
+            np.diff(values, 2)[np.abs(np.diff(c[1:])) + np.abs(np.diff(c[:-1])) < 0.01]
+            for values, c in zip(readings, currents, strict=True)
+        ]
+    )
+    bends = np.abs(bends[np.isfinite(bends)])
+    return float(np.quantile(bends, 0.9) / 1.645 / 6**0.5) if len(bends) > 100 else None

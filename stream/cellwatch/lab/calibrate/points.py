@@ -1,0 +1,144 @@
+"""The samples that the circuit is fitted to, and where each stretch is first thought to lie."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellwatch.jit import entry
+from cellwatch.lab.calibrate.stretches import Floats, Stretch
+from cellwatch.model import circuit
+
+MAX_POINTS = 24_000
+
+
+class Place(NamedTuple):
+    """A prior on a stretch: soc = start - fade x drawn, with drawn from its anchor if it has one."""
+
+    start: float
+    start_sigma: float
+    fade: float
+    fade_sigma: float
+
+
+class Points(NamedTuple):
+    stretch: NDArray[np.intp]
+    row: NDArray[np.intp]  # within the stretch
+    weight: Floats  # how many independent measurements each stands for
+    drawn: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+
+
+@entry
+def drives(
+    models: NDArray, dt_s: NDArray, current_c: NDArray, drawn: NDArray, hysteresis: float
+) -> NDArray:
+    """A row for each sample: the fields of circuit.Drive, but for temperature."""
+    out, b = np.empty((len(dt_s), 6)), np.zeros(1, circuit.BRANCHES)[0]
+    b.hysteresis, b.x1 = hysteresis, current_c[0]
+    for k in range(len(dt_s)):
+        circuit.relax(models[0], b, dt_s[k], current_c[k], drawn[k] - drawn[max(k - 1, 0)])
+        d = circuit.drive_of(b, current_c[k], 0.0)
+        for j in range(6):
+            out[k, j] = d[j]
+    return out
+
+
+@entry
+def voltages(models: NDArray, soc: NDArray, drive: NDArray, temperature_c: NDArray) -> NDArray:
+    """A row for each sample: the fields of circuit.Terms."""
+    out = np.empty((len(soc), 5))
+    for k in range(len(soc)):
+        d = drive[k]
+        now = circuit.Drive(d[0], d[1], d[2], d[3], d[4], d[5], temperature_c[k])
+        t = circuit.terms(models[0], soc[k], now)
+        for j in range(5):
+            out[k, j] = t[j]
+    return out
+
+
+def drive_of(models: NDArray, s: Stretch) -> Floats:
+    side = 1.0 if s.full_at == 0 else -1.0 if s.drawn[-1] < -0.5 else 0.0
+    return drives(models, s.dt_s, np.ascontiguousarray(s.current_c), s.drawn, side)
+
+
+def counted(s: Stretch) -> Floats:
+    drawn = s.drawn
+    return drawn - drawn[s.full_at or 0]
+
+
+def choose_points(stretches: Sequence[Stretch]) -> Points:
+    """Evenly by charge moved, so that a day-long slow test does not outvote a drive cycle."""
+    weights = []
+    for s in stretches:
+        drawn = s.drawn
+        weight = np.abs(np.diff(drawn, prepend=0)) / 0.005 + s.dt_s / 1200
+        weight *= np.where((drawn > 0.5) & (drawn > drawn.max() - 0.05), 3, 1)  # the knee matters
+        weights.append(np.minimum(weight, 1.0))
+    spacing = sum(weight.sum() for weight in weights) / MAX_POINTS
+    parts = []
+    for k, (s, weight) in enumerate(zip(stretches, weights, strict=True)):
+        passed = np.diff(np.floor(np.cumsum(weight) / spacing), prepend=0)
+        rows = np.flatnonzero(passed)
+        values = passed * spacing, counted(s), s.voltage_v, s.temperature_c
+        parts.append((np.full(len(rows), k), rows, *(column[rows] for column in values)))
+    return Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def find_places(models: NDArray, stretches: Sequence[Stretch]) -> tuple[list[Place], float]:
+    """Each stretch's prior, and the cell's capacity over that which the base profile implies."""
+    model = models[0]
+    sizes = {k: size for k, s in enumerate(stretches) if (size := _size(models, s))}
+    # The gentlest discharge to the cut-off leaves the least to the base profile's guess.
+    size = min(sizes.values(), key=lambda found: found[1])[0] if sizes else 1.0
+    places = []
+    for k, s in enumerate(stretches):
+        known = np.isfinite(s.reference_soc)
+        aged = s.order > 6
+        if known.sum() > 10:
+            start = float(np.mean(s.reference_soc[known] + counted(s)[known]))
+            if np.ptp(counted(s)[known]) > 0.2:
+                slope, start = np.polyfit(counted(s)[known], s.reference_soc[known], 1)
+                places.append(Place(start, 0.002, -slope, 0.004))
+            else:
+                places.append(Place(start, 0.002, 1.0, 0.01))
+            continue
+        fade = size / sizes[k][0] if k in sizes and (aged or sizes[k][1] < 0.06) else 1.0
+        fade_sigma = 0.1 if aged else 0.01 if k in sizes and sizes[k][0] == size else 0.025
+        if s.full_at is not None:
+            places.append(Place(1.0, 0.001, fade if aged else 1.0, fade_sigma))
+        else:
+            start = 1 - size * (1 - _best_start(models, s, size, model["empty_soc"]))
+            places.append(Place(start, 0.1, 1.0, fade_sigma))
+    return places, size
+
+
+def _size(models: NDArray, s: Stretch) -> tuple[float, float] | None:
+    """From full to the cut-off: charge drawn over what the base profile gives, and its last SOC."""
+    drawn, cutoff_v = counted(s), models[0]["cutoff_v"]
+    near = np.flatnonzero((s.voltage_v < cutoff_v + 0.08) & (drawn > 0.3) & (s.current_c > 0))
+    if s.full_at != 0 or not len(near):
+        return None
+    below = near[s.voltage_v[near] <= cutoff_v]
+    last, socs = below[0] if len(below) else near[-1], np.linspace(-0.2, 0.7, 181)
+    drive = np.repeat(drive_of(models, s)[last : last + 1], len(socs), 0)
+    t = voltages(models, socs, drive, np.full(len(socs), s.temperature_c[last]))
+    end = socs[np.argmax(t[:, :4] @ [1, 1, -1, -1] > s.voltage_v[last])]
+    return float(drawn[last] / (1 - end)), float(end)
+
+
+def _best_start(models: NDArray, s: Stretch, size: float, empty_soc: float) -> float:
+    """The SOC at which the base profile, with any resistance, best explains the voltage."""
+    rows = np.unique(np.linspace(0, len(s.time) - 1, 400).astype(int))
+    drive, drawn = drive_of(models, s)[rows], s.drawn[rows] / size
+
+    def misfit(start: float) -> float:
+        t = voltages(models, start - drawn, drive, s.temperature_c[rows])
+        miss_v, drop_v = t[:, 0] + t[:, 1] - s.voltage_v[rows], t[:, 2] + t[:, 3]
+        scale = (miss_v @ drop_v + 0.1) / (drop_v @ drop_v + 0.1)
+        return float(np.abs(miss_v - scale * drop_v).mean())
+
+    highest = min(1.0, 1.0 + drawn.min())
+    return min(np.linspace(min(empty_soc + drawn.max(), highest), highest, 60), key=misfit)

@@ -1,0 +1,128 @@
+"""What a calibration fitted, how well, and what its data could not show."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from cellwatch.lab.calibrate.fit import Calibration, Trace
+from cellwatch.model import compiled
+from cellwatch.web.page import Block, Chart, Heading, Table
+
+_MOST_CHARTS = 12
+_CHART_POINTS = 1500
+_POOR_FIT_MV = 50
+
+
+def _rmse_mv(trace: Trace) -> float:
+    return 1000 * math.sqrt(np.mean(trace.miss_v**2))
+
+
+def fit_table(result: Calibration) -> Table:
+    rows = [
+        [
+            trace.stretch.name,
+            round(float(trace.stretch.temperature_c.mean())),
+            round(100 * float(trace.soc[0])),
+            round(100 * float(trace.soc[-1])),
+            round(float(np.abs(trace.stretch.current_c).max()), 2),
+            round(_rmse_mv(trace), 1),
+        ]
+        for trace in result.traces
+    ]
+    columns = ["Stretch", "Mean (C)", "From SOC (%)", "To SOC (%)", "Peak (C-rate)", "RMSE (mV)"]
+    return Table(columns, rows, "Voltage fit", "The model runs open loop, on the current alone.")
+
+
+def fitted(result: Calibration) -> list[str]:
+    profile, thermal = result.profile, result.thermal
+    socs = np.concatenate([trace.soc for trace in result.traces]).clip(0, 1)
+    warmth = np.concatenate([trace.stretch.temperature_c for trace in result.traces])
+    lines = [
+        f"OCV and resistances, from {socs.min():.0%} to {socs.max():.0%} SOC and from "
+        f"{warmth.min():.0f} to {warmth.max():.0f} C.",
+        f"Noise levels: {1000 * profile.filter.voltage_noise_v:g} mV a reading, and the model's "
+        "own error by SOC and temperature.",
+    ]
+    if thermal:
+        core = thermal.core_rmse_k
+        lines.append(
+            f"The thermal model: surface to {thermal.surface_rmse_k:.2f} K RMS open loop"
+            + (f", and the core estimate to {core:.2f} K." if math.isfinite(core) else ".")
+        )
+    return lines
+
+
+def unseen(result: Calibration, base_name: str, rejected: Counter[str]) -> list[str]:
+    stretches = [trace.stretch for trace in result.traces]
+    socs = np.concatenate([trace.soc for trace in result.traces])
+    warmth = np.concatenate([s.temperature_c for s in stretches])
+    empty = compiled.compile_profiles([result.profile])[0]["empty_soc"]
+    from_base = f"from {base_name}"
+    doubts = {
+        f"No test starts or ends full, or has reference_soc, so SOC is placed by {base_name}'s "
+        "OCV.": all(s.full_at is None and np.isnan(s.reference_soc).all() for s in stretches),
+        f"No test comes near empty, so the knee that ends a discharge is {from_base}.": (
+            socs.min() > empty + 0.15
+        ),
+        f"No test comes near full, so the top of the OCV is {from_base}.": socs.max() < 0.9,
+        f"No long charge was seen, so hysteresis is mostly {from_base}.": all(
+            np.max(np.maximum.accumulate(s.drawn) - s.drawn) < 0.2 for s in stretches
+        ),
+        "There is no slow test, so OCV and slow polarisation are hard to tell apart.": not any(
+            np.ptp(s.drawn) > 0.5 and np.median(np.abs(s.current_c)) < 0.12 for s in stretches
+        ),
+        f"The current seldom steps, so the split among the branches is mostly {from_base}.": (
+            sum(np.sum(np.abs(np.diff(s.current_c)) > 0.2) for s in stretches) < 50
+        ),
+        f"The tests span under 15 K, so the effect of temperature is mostly {from_base}.": (
+            np.ptp(warmth) < 15
+        ),
+        f"No thermometer saw the cell warm up, so the thermal model is {from_base}.": (
+            result.thermal is None
+        ),
+        f"With no core_temperature_c, the resistance from core to surface is {from_base}.": (
+            result.thermal is not None and math.isnan(result.thermal.core_rmse_k)
+        ),
+        f"The cell empties at {empty:.0%} SOC: it holds about {(1 - empty) * result.profile.capacity_ah:.3g} "
+        "Ah. If that is a new cell, give it as --capacity-ah.": abs(empty) > 0.1,
+        "The fit is poor. Check the chemistry of --profile, --capacity-ah and the units.": (
+            np.median([_rmse_mv(trace) for trace in result.traces]) > _POOR_FIT_MV
+        ),
+        f"Samples left out: {', '.join(f'{n:,} {why}' for why, n in rejected.items())}.": rejected,
+    }
+    return [sentence for sentence, holds in doubts.items() if holds]
+
+
+def page(result: Calibration, doubts: list[str]) -> list[Block]:
+    model = compiled.compile_profiles([result.profile])[0]
+    shown = (compiled.SOC_GRID >= min(model["empty_soc"], 0)) & (compiled.SOC_GRID <= 1)
+    soc_pct = 100 * compiled.SOC_GRID[shown]
+    at = {c: model["table"][list(compiled.TEMPERATURE_GRID_C).index(c), shown] for c in (0, 25, 45)}
+    ocv_v, hysteresis_v = at[25][:, compiled.OCV], at[25][:, compiled.HYSTERESIS]
+    sides = {"After charge": ocv_v + hysteresis_v, "After discharge": ocv_v - hysteresis_v}
+    milliohms = {
+        f"{c} C": 1000 * t[:, compiled.SERIES : compiled.ERROR].sum(1) / model["capacity_ah"]
+        for c, t in at.items()
+    }
+    blocks: list[Block] = [Heading("Fitted"), *fitted(result)]
+    blocks += [Heading("What the data could not show"), *doubts] if doubts else []
+    blocks += [
+        _chart("OCV at 25 C", soc_pct, sides, "SOC (%)", "V"),
+        _chart("Resistance, all branches", soc_pct, milliohms, "SOC (%)", "mOhm"),
+        fit_table(result),
+    ]
+    for trace in sorted(result.traces, key=_rmse_mv, reverse=True)[:_MOST_CHARTS]:
+        s, each = trace.stretch, math.ceil(len(trace.soc) / _CHART_POINTS)
+        lines = {"Measured": s.voltage_v[::each], "Model": trace.model_v[::each]}
+        blocks.append(_chart(s.name, (s.time[::each] - s.time[0]) / 3600, lines, "Hours", "V"))
+    return blocks
+
+
+def _chart(title: str, x: np.ndarray, lines: dict, x_title: str, y_title: str) -> Chart:
+    data = [
+        {"name": name, "mode": "lines", "x": x.round(4), "y": y.astype(float).round(4)}
+        for name, y in lines.items()
+    ]
+    layout = {"xaxis": {"title": {"text": x_title}}, "yaxis": {"title": {"text": y_title}}}
+    return Chart(title, {"data": data, "layout": layout})
