@@ -44,6 +44,29 @@ def real_kafka(folder):
         shutil.rmtree(folder)
 
 
+def require_java():
+    from cellwatch.kafka.jars import find_jars, find_java
+
+    try:
+        return find_java(), find_jars()
+    except CellwatchError as error:
+        lacking(str(error))
+
+
+@contextlib.contextmanager
+def own_broker(folder, **options):
+    """For a test that configures or restarts its broker."""
+    from cellwatch.kafka.local import LocalBroker
+
+    require_java()
+    local = LocalBroker(folder, **options)
+    local.start()
+    try:
+        yield local
+    finally:
+        local.kill()
+
+
 @pytest.fixture(scope="session")
 def kafka_or_reason(tmp_path_factory):
     with real_kafka(tmp_path_factory.mktemp("broker")) as found:

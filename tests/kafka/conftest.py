@@ -1,0 +1,11 @@
+import pytest
+
+from tools.rig import Rig
+
+
+@pytest.fixture
+def rig(tmp_path, broker, prefix):
+    quick = {"kafka": {"partitions": 2}, "worker": {"checkpoint_s": 0.5}}
+    with Rig(tmp_path, broker, prefix, **quick) as made:
+        yield made
+    made.delete()

@@ -1,0 +1,44 @@
+"""Input for the worker's tests, and what `replay` makes of it."""
+
+import functools
+
+import orjson
+from cellwatch.pipeline import Pipeline
+from cellwatch.sources.simulator import SimulatedFleet
+from cellwatch.wire.encode import encode
+
+from cellwatch.config.profiles import load_profile
+from cellwatch.wire.decode import Decoder
+from tools.compare import PER_CELL, compare
+from tools.rig import gateway_messages
+
+
+@functools.cache
+def ageing_fleet(cells=4, steps=1500):
+    """Messages of cells that wear out before the end."""
+    fleet = SimulatedFleet(load_profile("generic-nmc"), cells, seed=3, step_s=60, life_cycles=4)
+    return gateway_messages(fleet.advance(steps))
+
+
+def sample(cell_id, time, voltage_v=3.7):
+    message = {"cell_id": cell_id, "time": time, "voltage_v": voltage_v, "current_a": 0.5}
+    return cell_id.encode(), orjson.dumps(message)
+
+
+def replayed(settings, messages):
+    """Lines by stream, from one pass with no broker."""
+    keys, values = zip(*messages, strict=True)
+    samples = Decoder(settings.input).decode(values, keys, need_key=False).samples
+    pipeline = Pipeline(settings.profiles(), settings.every_s)
+    output = pipeline.feed(samples)
+    lines = {name: [encode(record) for _, record in output.get(name, ())] for name in PER_CELL}
+    return lines | {"fleet": list(map(encode, pipeline.fleet()))}
+
+
+def assert_as_replayed(rig, messages, *, duplicates=False):
+    expected = replayed(rig.settings, messages)
+    assert expected["estimates"]
+    for name in PER_CELL:
+        verdict = compare(rig.lines(name), expected[name])
+        assert verdict.sound and (duplicates or not verdict.duplicates), (name, verdict)
+    assert rig.lines("fleet")[-1:] == expected["fleet"]
