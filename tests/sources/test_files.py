@@ -5,6 +5,8 @@ import tracemalloc
 
 import numpy as np
 import orjson
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import scipy.io
 from hypothesis import given, settings
@@ -57,6 +59,15 @@ def test_each_format_has_its_time_units_and_sign(tmp_path, content, time, ampere
 def test_a_nasa_mat_file(tmp_path):
     found = read(saved(tmp_path, nasa_mat(), "B1.mat"))
     assert (found.time, found.current_a) == ([1207141697.5, 1207141707.5], [0, 2])
+
+
+def test_a_date_beyond_the_calendar_costs_only_its_row(tmp_path):
+    days = pa.array([1, 2**31 - 1], pa.date32())
+    pq.write_table(
+        pa.table({"time": days, "voltage_v": [3, 3], "current_a": [1, 1]}), tmp_path / "a"
+    )
+    found = read(tmp_path / "a")
+    assert (found.time, found.rejected[0]["reason"]) == ([86400], "bad_time")
 
 
 def test_columns_map_an_unknown_format(tmp_path):
@@ -148,6 +159,8 @@ def test_a_large_file_is_streamed(tmp_path):
         (gzip.compress(HEADER.encode() + b"1,3.7,1\n" * 9000)[:-20], "cut short"),
         (FORMS["parquet"][:-20], "cut short"),
         (FORMS["workbook"][:-200], "not a workbook"),
+        # An unknown data type, on which scipy's reader crashes.
+        (nasa_mat().replace(b"\x09\0\0\0\x10", b"\x09\x7f\0\0\x10"), "damaged"),
         (b"NEWARE\x00", "export it as CSV"),
         (bytes(range(16)) * 40, "not text"),
     ],

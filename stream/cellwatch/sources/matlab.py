@@ -1,56 +1,66 @@
 """MATLAB files as NASA's battery data sets have them: a list of tests, each with its samples."""
 
+import io
+import subprocess
+import sys
 from collections.abc import Iterator, Sequence
-from datetime import datetime, tzinfo
-from typing import Any
+from functools import partial
+from pathlib import Path
 
 import numpy as np
-import scipy.io
 
 from cellwatch.errors import CellwatchError
+from cellwatch.sources.batch import BATCH_ROWS
 from cellwatch.sources.headers import read_header
 from cellwatch.sources.recording import Recording
 from cellwatch.sources.table import Chunk, Table
+from cellwatch.wire.rejected import quoted
 
-_MEASURED = ("Voltage_measured", "Current_measured", "Temperature_measured")
-_HEADER = ("Unix Time / s", *_MEASURED, "Ambient Temperature / degC")
+_HEADER = (
+    "Unix Time / s",
+    "Voltage_measured",
+    "Current_measured",
+    "Temperature_measured",
+    "Ambient Temperature / degC",
+)
 
 
 def open_matlab(recording: Recording, extra: Sequence[str]) -> list[Table]:
     if recording.head.startswith(b"MATLAB 7.3"):
         raise CellwatchError("it is a MATLAB 7.3 file; save it with -v7, or as CSV")
-    content = recording.whole()
-    try:
-        variables = scipy.io.loadmat(content, simplify_cells=True)
-    except Exception as error:  # scipy raises a dozen kinds for a damaged file
-        raise CellwatchError(f"it is a damaged MATLAB file ({error})") from error
-    cells = {k: v["cycle"] for k, v in variables.items() if isinstance(v, dict) and "cycle" in v}
+    cells = _cells(recording)
     if not cells:
         raise CellwatchError("of MATLAB files, only NASA's layout is known; save it as CSV")
+    given = {k: v for k, v in recording.settings.columns.items() if k == "cell_id"}
+    settings = recording.settings.model_copy(update={"columns": given, "fields": {}})
     tables = []
-    for name, tests in cells.items():
-        given = {k: v for k, v in recording.settings.columns.items() if k == "cell_id"}
-        settings = recording.settings.model_copy(update={"columns": given, "fields": {}})
+    for name, rows in cells.items():
         layout = read_header(_HEADER, settings, extra)
         layout.cell_id = name if len(cells) > 1 else layout.cell_id
-        try:
-            chunks = list(_chunks([tests] if isinstance(tests, dict) else tests, settings.zone()))
-        except (KeyError, TypeError, ValueError, OverflowError, AttributeError) as error:
-            raise CellwatchError(f"a test in it is not in NASA's layout ({error!r})") from error
-        tables.append(Table(layout, chunks.__iter__))
+        tables.append(Table(layout, partial(_chunks, rows)))
     return tables
 
 
-def _chunks(tests: Sequence[dict[str, Any]], zone: tzinfo) -> Iterator[Chunk]:
-    row = 1
-    for k, test in enumerate(tests):
-        data = test["data"]
-        if "Time" not in data:  # an impedance test
-            continue
-        year, month, day, hour, minute, second = test["time"]
-        start = datetime(int(year), int(month), int(day), int(hour), int(minute), tzinfo=zone)
-        time = start.timestamp() + second + np.atleast_1d(data["Time"]).astype(float)
-        values = (time, *(data.get(n, np.nan) for n in _MEASURED), test.get("ambient_temperature"))
-        columns = [np.broadcast_to(np.asarray(v, float), len(time)).tolist() for v in values]
-        yield Chunk(dict(enumerate(columns)), row + np.arange(len(time)), (k + 1) / len(tests))
-        row += len(time)
+def _cells(recording: Recording) -> dict[str, np.ndarray]:
+    program = [sys.executable, "-P", str(Path(__file__).with_name("nasa.py"))]
+    done = subprocess.run(
+        [*program, recording.settings.timezone],
+        input=recording.whole().getvalue(),
+        capture_output=True,
+    )
+    if done.returncode:
+        last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        cause = quoted(last) if done.returncode == 1 else "the reader crashed"
+        raise CellwatchError(f"it is damaged, or not in NASA's layout ({cause})")
+    output, cells = io.BytesIO(done.stdout), {}
+    while output.tell() < len(done.stdout):
+        name = str(np.load(output))
+        cells[name] = np.load(output)
+    return cells
+
+
+def _chunks(rows: np.ndarray) -> Iterator[Chunk]:
+    for start in range(0, len(rows), BATCH_ROWS):
+        part = rows[start : start + BATCH_ROWS]
+        end = start + len(part)
+        yield Chunk(dict(enumerate(part.T.tolist())), np.arange(start, end) + 1, end / len(rows))

@@ -32,7 +32,17 @@ def is_text(values: Values) -> bool:
 
 
 def listed(values: Values) -> list[Any]:
-    return values if isinstance(values, list) else values.to_pylist()
+    try:
+        return values if isinstance(values, list) else values.to_pylist()
+    except (ValueError, OverflowError):
+        return list(map(_python, values))
+
+
+def _python(scalar: pa.Scalar) -> Any:
+    try:
+        return scalar.as_py()
+    except (ValueError, OverflowError):
+        return "a date out of range"
 
 
 def as_floats(array: pa.Array) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.sources.headers import Layout
-from cellwatch.sources.numbers import Values
+from cellwatch.sources.numbers import Values, listed
 from cellwatch.wire.rejected import Refusal
 
 
@@ -22,10 +22,7 @@ class Chunk:
     refusals: dict[int, Refusal] = field(default_factory=dict)  # by position
 
     def values_at(self, position: int) -> dict[int, Any]:
-        return {
-            k: values[position] if isinstance(values, list) else _python(values[position])
-            for k, values in self.columns.items()
-        }
+        return {k: listed(values[position : position + 1])[0] for k, values in self.columns.items()}
 
 
 @dataclass
@@ -34,10 +31,3 @@ class Table:
     chunks: Callable[[], Iterator[Chunk]]  # from the first row, at each call
     started: str | None = None  # the date of time zero, where a title gives it
     usual_decimal: str | None = None
-
-
-def _python(scalar: Any) -> Any:
-    try:
-        return scalar.as_py()
-    except (ValueError, OverflowError):
-        return scalar.value  # a date beyond Python's
