@@ -13,27 +13,28 @@ history, not single cycles, whose band would be far too narrow.
 import math
 
 import numpy as np
-from numpy.random import Generator
 
+from cellwatch.jit import entry
 from cellwatch.slow.history import EXPOSURE, RESISTANCE, RESISTANCE_WEIGHT, SOH, WEIGHT, Array
 
 EXPONENTS = np.geomspace(0.4, 6.25, 19)
-REPLICATES = 41
 STRETCHES = 8
 MIN_ROWS = 6
+# The Bayesian bootstrap's weights. The same for every cycle, so that the band does not jitter.
+REPLICATES = np.random.default_rng(0).standard_exponential((41, STRETCHES))
+_PLAIN = np.ones((1, STRETCHES))
 
 
-def remaining_exposure(curve: Array, exposure: float, limit: float, rng: Generator) -> Array:
+def remaining_exposure(curve: Array, exposure: float, limit: float) -> Array:
     """The 5th, 50th and 95th percentiles of the clock's run to the limit; inf if it never falls."""
     if len(curve) < MIN_ROWS:
         return np.full(3, math.nan)
-    stretch = np.arange(len(curve)) * STRETCHES // len(curve)
-    weights = rng.standard_exponential((REPLICATES, STRETCHES))[:, stretch] * curve[:, WEIGHT]
-    start, slope, exponent = fit_power(curve[:, EXPOSURE] / exposure, curve[:, SOH], weights)
-    falls = slope < -1e-12
-    at_end = (np.maximum(start - limit, 0) / np.where(falls, -slope, 1)) ** (1 / exponent)
-    left = np.sort(np.where(falls, exposure * np.maximum(at_end - 1, 0), math.inf))
-    return left[[2, REPLICATES // 2, -3]]
+    clock = curve[:, EXPOSURE] / exposure
+    start, slope, exponent = fit_power(clock, curve[:, SOH], curve[:, WEIGHT], REPLICATES)
+    at_end = (np.maximum(start - limit, 0) / np.maximum(-slope, 1e-12)) ** (1 / exponent)
+    at_end[slope > -1e-12] = math.inf
+    at_end.sort()
+    return exposure * np.maximum(at_end[2::18] - 1, 0)
 
 
 def resistance_ratios(curve: Array, exposure: float, ahead: float) -> tuple[float, float]:
@@ -42,8 +43,8 @@ def resistance_ratios(curve: Array, exposure: float, ahead: float) -> tuple[floa
     if len(rows) < MIN_ROWS:
         return math.nan, math.nan
     clock = rows[:, EXPOSURE] / exposure
-    fit = fit_power(clock, rows[:, RESISTANCE], rows[None, :, RESISTANCE_WEIGHT], EXPONENTS[:12])
-    start, slope, exponent = (float(value[0]) for value in fit)
+    fit = fit_power(clock, rows[:, RESISTANCE], rows[:, RESISTANCE_WEIGHT], _PLAIN, EXPONENTS[:12])
+    start, slope, exponent = fit[:, 0].tolist()
     first, now, then = (start + slope * x**exponent for x in (clock[0], 1, 1 + ahead / exposure))
     if first <= 0 or now <= 0:
         return math.nan, math.nan
@@ -51,14 +52,44 @@ def resistance_ratios(curve: Array, exposure: float, ahead: float) -> tuple[floa
 
 
 def fit_power(
-    x: Array, y: Array, weights: Array, exponents: Array = EXPONENTS
-) -> tuple[Array, Array, Array]:
-    """For each row of weights, the least-squares start, slope and n of y = start + slope x^n."""
-    weights = weights / weights.sum(axis=1, keepdims=True)
-    power = x[:, None] ** exponents
-    mean_y, mean_power = weights @ y, weights @ power
-    variance = np.maximum(weights @ (power * power) - mean_power**2, 1e-18)
-    covariance = (weights * (y - mean_y[:, None])) @ power
-    best = np.arange(len(weights)), (covariance**2 / variance).argmax(axis=1)
-    slope = covariance[best] / variance[best]
-    return mean_y - slope * mean_power[best], slope, exponents[best[1]]
+    x: Array, y: Array, weight: Array, replicates: Array = _PLAIN, exponents: Array = EXPONENTS
+) -> Array:
+    """Rows of start, slope and n in y = start + slope x^n, with a column for each replicate."""
+    fit, sums = np.empty((4, len(replicates))), np.empty((STRETCHES, 5))
+    _fit(x[:, None] ** exponents, y.copy(), weight.copy(), replicates, exponents, sums, fit)
+    return fit[:3]
+
+
+@entry
+def _fit(
+    powers: Array,
+    y: Array,
+    weight: Array,
+    replicates: Array,
+    exponents: Array,
+    sums: Array,
+    fit: Array,
+) -> None:
+    explained = fit[3]
+    for n in range(len(exponents)):
+        for k in range(STRETCHES):
+            sums[k, 0] = sums[k, 1] = sums[k, 2] = sums[k, 3] = sums[k, 4] = 0.0
+        for i in range(len(y)):
+            k, w, p, v = i * STRETCHES // len(y), weight[i], powers[i, n], y[i] - y[0]
+            sums[k, 0] += w
+            sums[k, 1] += w * p
+            sums[k, 2] += w * p * p
+            sums[k, 3] += w * v
+            sums[k, 4] += w * p * v
+        for r in range(len(replicates)):
+            total = sp = spp = sv = spv = 0.0
+            for k in range(STRETCHES):
+                w = replicates[r, k]
+                total, sp, spp = total + w * sums[k, 0], sp + w * sums[k, 1], spp + w * sums[k, 2]
+                sv, spv = sv + w * sums[k, 3], spv + w * sums[k, 4]
+            covariance = spv - sp * sv / total
+            slope = covariance / max(spp - sp * sp / total, 1e-18)
+            if n == 0 or slope * covariance > explained[r]:
+                explained[r] = slope * covariance
+                fit[0, r] = y[0] + (sv - slope * sp) / total
+                fit[1, r], fit[2, r] = slope, exponents[n]

@@ -4,18 +4,18 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator, Philox
 
 from cellwatch.alerts.life import LIFE_ALERTS, judge_end
 from cellwatch.model.life import finite
 from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record
+from cellwatch.model.table import seed_of
 from cellwatch.slow import arrhenius, history, particles, rls, shapes, svm, trend, usage
 from cellwatch.slow.forecast import STEADY, UNKNOWN, Forecast, Forecaster, steadied
 from cellwatch.slow.history import CYCLE, SOH, WEIGHT, Array, Level
 
 MIN_MEASUREMENTS = 3  # with fewer, a wrong one cannot be told from a right one
-MAX_SOH = 2.0
+MIN_SOH, MAX_SOH = 1e-3, 2.0
 
 CELL = np.dtype(
     [
@@ -38,7 +38,7 @@ class Seen(NamedTuple):
     measured_soh: float
     curve: Array
     level: Level
-    rng: Generator
+    pf: Array
 
 
 class Outlook(NamedTuple):
@@ -72,28 +72,25 @@ class CellModel:
     def take(self, cell: Any, event: Record, cycle: float, seed: int) -> Seen:
         """Update every estimator with one cycle event."""
         profile, life, past = self.profile, self.profile.life, cell["history"]
-        rng = Generator(Philox(key=seed, counter=int(cycle) << 64))
         use = usage.advance(cell["usage"], event, cycle, profile)
         cycles_seen = float(cell["usage"]["cycles_seen"])
         rls.advance(cell["rls"], use, cycles_seen, life)
         svm.track(cell["curves"], event.get("features"))
 
         soh = finite(event.get("capacity_ah")) / profile.capacity_ah
-        if 0 < soh <= MAX_SOH:
-            sigma = finite(event.get("capacity_sigma_ah")) / profile.capacity_ah
-            resistance = finite(event.get("resistance_ohm"))
-            history.add(past, cycle, soh, sigma, cell["usage"]["exposure"], resistance)
-        else:
-            soh = math.nan
-        curve, level = history.read(past)
-        if past["count"] >= MIN_MEASUREMENTS:
-            particles.step(cell["particles"], use, soh, level, cycles_seen, life, rng)
-            if soh > 0:
-                rls.learn(cell["rls"], curve[-1, SOH], curve[-1, WEIGHT], cycles_seen, life)
-                recent = history.latest(past, history.WINDOW)
-                limit = profile.eol_fraction
-                judge_end(cell["alerts"], recent[:, CYCLE], recent[:, SOH], level.soh, limit)
-        return Seen(cycle, soh, curve, level, rng)
+        soh = soh if MIN_SOH < soh <= MAX_SOH else math.nan
+        sigma = finite(event.get("capacity_sigma_ah")) / profile.capacity_ah
+        exposure, resistance = cell["usage"]["exposure"], finite(event.get("resistance_ohm"))
+        curve, level = history.update(past, cycle, soh, sigma, exposure, resistance)
+        if past["count"] < MIN_MEASUREMENTS:
+            return Seen(cycle, soh, curve, level, _NO_BAND)
+        limit, key = profile.eol_fraction, np.uint64(seed_of(f"{seed} {cycle}"))
+        pf = particles.step(cell["particles"], use, soh, level, cycles_seen, limit, life, key)
+        if soh > 0:
+            rls.learn(cell["rls"], curve[-1, SOH], curve[-1, WEIGHT], cycles_seen, life)
+            recent = history.latest(past)
+            judge_end(cell["alerts"], recent[:, CYCLE], recent[:, SOH], level.soh, limit)
+        return Seen(cycle, soh, curve, level, pf)
 
     def outlook(self, cell: Any, seen: Seen) -> Outlook:
         if cell["history"]["count"] < MIN_MEASUREMENTS:
@@ -102,12 +99,12 @@ class CellModel:
         stage, percent_left = None, math.nan
         if self._stages and cell["curves"]["count"] >= svm.BASELINE_CYCLES:
             stage, percent_left = self._stages(cell["curves"]["change"])
-        exposure_left = arrhenius.remaining_exposure(seen.curve, used["exposure"], limit, seen.rng)
+        exposure_left = arrhenius.remaining_exposure(seen.curve, used["exposure"], limit)
         return Outlook(
             inputs=shapes.summarise_curve(seen.curve, cell["history"]["first_cycle"], limit),
             trend=trend.remaining_cycles(seen.curve, seen.cycle, limit),
             rls=rls.remaining_cycles(cell["rls"], limit, life),
-            pf=particles.remaining_cycles(cell["particles"], limit, life, seen.rng),
+            pf=seen.pf,
             arrhenius=exposure_left / used["pace"],
             svr=seen.cycle * percent_left / (100 - percent_left),
             svm_stage=stage,

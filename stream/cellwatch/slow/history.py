@@ -12,16 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.jit import entry, kernel
+
 Array = NDArray[np.float64]
 
 WINDOW = 15
 PENDING = WINDOW // 2
 BINS = 64
+
+# Capacities are shares of the rated one.
 OUTLIER_SIGMAS = 3.5
-MIN_NOISE = 2e-4  # of rated capacity
-FALSE_DIP = (
-    0.1  # a cell never wins back this much, so a stretch this far under a later one is false
-)
+MIN_NOISE = 2e-4
+HALF_WEIGHT_SIGMA = 0.01
+KNEE_PER_CYCLE = 0.002  # how far a real curve can leave the line over cycles that were not measured
+FALSE_DIP = 0.1  # no cell wins back this much, so a stretch this far under a later one is false
 
 # Columns of a measurement, and of a bin, whose weights are sums and other columns means.
 CYCLE, SOH, EXPOSURE, WEIGHT, RESISTANCE, RESISTANCE_WEIGHT = range(6)
@@ -32,7 +36,7 @@ HISTORY = np.dtype(
         ("first_cycle", "f8"),
         ("bin_cycles", "f8"),
         ("noise", "f8"),
-        ("recent", "f4", (WINDOW, 6)),
+        ("recent", "f4", (WINDOW, 6)),  # the newest is last
         ("bins", "f4", (BINS, 6)),
     ]
 )
@@ -47,90 +51,146 @@ class Level(NamedTuple):
     trusted: bool  # whether the last measurement agrees with the others
 
 
-def median(values: Array) -> float:
-    """As np.median, which takes ten times as long on so few values."""
-    ordered = np.sort(values)
-    return 0.5 * float(ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2])
+def update(
+    history: Any,
+    cycle: float,
+    soh: float,
+    sigma: float = math.nan,
+    exposure: float = 0.0,
+    resistance: float = math.nan,
+) -> tuple[Array, Level]:
+    """Take in a measurement, unless `soh` is NaN. Gives the cleaned history and the level now."""
+    if soh > 0:
+        if not history["count"]:
+            history["first_cycle"], history["bin_cycles"] = cycle, 1
+        weight = 1 / (1 + (sigma / HALF_WEIGHT_SIGMA) ** 2) if sigma > 0 else 1.0
+        measured = resistance > 0
+        recent = history["recent"]
+        recent[:-1] = recent[1:]
+        recent[-1] = cycle, soh, exposure, weight, resistance if measured else 0, measured
+        history["count"] += 1
+    rows, curve = latest(history), np.empty((BINS + PENDING, 6))
+    if not len(rows):
+        return rows, Level(math.nan, math.nan, math.nan, False)
+    start, *level = _read(history, soh > 0, rows, np.empty((3, WINDOW)), curve)
+    return curve[start:], Level(*level)
 
 
-def add(
-    history: Any, cycle: float, soh: float, sigma: float, exposure: float, resistance: float
-) -> None:
-    """Take in a measurement. `sigma` and `resistance` may be NaN."""
-    if not history["count"]:
-        history["first_cycle"], history["bin_cycles"] = cycle, 1
-    weight = 1 / (1 + (sigma / 0.01) ** 2) if sigma > 0 else 1.0
-    has_resistance = resistance > 0
-    recent = history["recent"]
-    recent[:-1] = recent[1:]
-    recent[-1] = cycle, soh, exposure, weight, resistance if has_resistance else 0, has_resistance
-    history["count"] += 1
-    if history["count"] > PENDING:
-        rows, _, noise = _cleaned(history)
-        history["noise"] += (noise - history["noise"]) / min(history["count"] - PENDING, 30)
-        _file(history, rows[-1 - PENDING])
+def latest(history: Any) -> Array:
+    """The last WINDOW measurements as they came, or all if there are fewer."""
+    return history["recent"][max(WINDOW - history["count"], 0) :].astype(float)
 
 
-def read(history: Any) -> tuple[Array, Level]:
-    """The cleaned history, oldest row first, and the level now."""
-    if not history["count"]:
-        return np.empty((0, 6)), Level(math.nan, math.nan, math.nan, False)
-    rows, trusted, noise = _cleaned(history)
-    bins = history["bins"]
-    curve = np.concatenate([bins[bins[:, WEIGHT] > 0], rows[-PENDING:]])
-    later_best = np.maximum.accumulate(curve[::-1, SOH])[::-1]
-    curve = curve[curve[:, SOH] > later_best - FALSE_DIP]
-    cycle, soh, weight = rows[:, CYCLE], rows[:, SOH], rows[:, WEIGHT]
-    total = weight.sum()
-    offset = cycle - weight @ cycle / total
-    level, leverage = weight @ soh / total, 1 / len(rows)
-    if len(rows) >= 5:
-        spread = weight @ offset**2
-        level += offset[-1] * (weight @ (offset * soh)) / spread
-        leverage += offset[-1] ** 2 * total / spread / len(rows)
-    stated = 0.01 * math.sqrt(max(len(rows) / total - 1, 0))
-    sigma = max(noise, stated) * math.sqrt(leverage)
-    return curve, Level(max(float(level), 0.0), sigma, max(noise, stated), trusted)
+@entry
+def _read(
+    history: Any, is_new: bool, rows: Array, work: Array, curve: Array
+) -> tuple[int, float, float, float, bool]:
+    noise, trusted = _clean(rows, history.noise, work)
+    if is_new and history.count > PENDING:
+        history.noise += (noise - history.noise) / min(history.count - PENDING, 30)
+        _file(history, rows[len(rows) - 1 - PENDING])
+    soh, leverage, stated = _level(rows, history.first_cycle)
+    noise = max(max(noise, history.noise), stated)
+
+    start, best = len(curve), 0.0
+    pending = min(PENDING, len(rows))
+    for k in range(pending + BINS):  # newest first
+        for column in range(6):
+            if k < pending:
+                curve[start - 1, column] = rows[len(rows) - 1 - k, column]
+            else:
+                curve[start - 1, column] = history.bins[BINS - 1 - k + pending, column]
+        if curve[start - 1, WEIGHT] > 0 and curve[start - 1, SOH] > best - FALSE_DIP:
+            start -= 1
+            best = max(best, curve[start, SOH])
+    return start, soh, noise * math.sqrt(leverage), noise, trusted
 
 
-def latest(history: Any, count: int) -> Array:
-    """The last `count` measurements as they came, or all if there are fewer."""
-    return history["recent"][WINDOW - min(count, history["count"], WINDOW) :].astype(float)
-
-
-def _cleaned(history: Any) -> tuple[Array, bool, float]:
-    rows = latest(history, WINDOW)
-    count = len(rows)
-    if count < 3:
-        rows[:, SOH] = rows[:, SOH].max()  # a wrong measurement is nearly always a low one
-        return rows, True, 0.01
-    cycle, soh = rows[:, CYCLE] - rows[-1, CYCLE], rows[:, SOH]
-    slope = 0.0
+@kernel
+def _clean(rows: Array, usual_noise: float, work: Array) -> tuple[float, bool]:
+    """Replace the wild measurements. Gives the noise, and whether the last one was sound."""
+    count, slope, now = len(rows), 0.0, rows[len(rows) - 1, CYCLE]
+    if count < 3:  # a wrong measurement is nearly always a low one
+        rows[0, SOH] = rows[count - 1, SOH] = max(rows[0, SOH], rows[count - 1, SOH])
+        return 0.01, True
     if count >= 5:
-        run = cycle[:, None] - cycle
-        slopes = (soh[:, None] - soh) / np.where(run == 0, np.nan, run)
-        slopes.sort(axis=1)  # each point's slope to itself is NaN, and goes last
-        slope = median(0.5 * (slopes[:, (count - 1) // 2] + slopes[:, (count - 2) // 2]))
-    line = slope * cycle + median(soh - slope * cycle)
-    miss = np.abs(soh - line)
-    noise = max(1.6 * median(miss), MIN_NOISE)
-    wild = miss > OUTLIER_SIGMAS * max(noise, history["noise"]) / np.sqrt(rows[:, WEIGHT])
-    rows[wild, SOH] = line[wild]
-    return rows, not wild[-1], max(noise, float(history["noise"]))
+        for i in range(count):
+            for k in range(count - 1):
+                j = k + (k >= i)
+                work[0, k] = (rows[i, SOH] - rows[j, SOH]) / (rows[i, CYCLE] - rows[j, CYCLE])
+            work[1, i] = quantile(work[0], count - 1, 0.5)
+        slope = quantile(work[1], count, 0.5)
+    for i in range(count):
+        work[0, i] = work[2, i] = rows[i, SOH] - slope * (rows[i, CYCLE] - now)
+    level = quantile(work[0], count, 0.5)
+    for i in range(count):
+        work[0, i] = abs(work[2, i] - level)
+    noise = max(1.6 * quantile(work[0], count, 0.5), MIN_NOISE)
+    unmeasured = (now - rows[0, CYCLE]) / (count - 1) - 1
+    sound = True
+    for i in range(count):
+        allowed = OUTLIER_SIGMAS * max(noise, usual_noise) / math.sqrt(rows[i, WEIGHT])
+        allowed = max(allowed, min(KNEE_PER_CYCLE * unmeasured, FALSE_DIP))
+        sound = abs(work[2, i] - level) <= allowed
+        if not sound:
+            rows[i, SOH] = level + slope * (rows[i, CYCLE] - now)
+    return noise, sound
 
 
+@kernel
+def quantile(values: Array, count: int, share: float) -> float:
+    """Of the first `count` values, which it sorts. For a few dozen at most."""
+    for i in range(1, count):
+        value, j = values[i], i
+        while j > 0 and values[j - 1] > value:
+            values[j] = values[j - 1]
+            j -= 1
+        values[j] = value
+    place = share * (count - 1)
+    return 0.5 * (values[math.floor(place)] + values[math.ceil(place)])
+
+
+@kernel
+def _level(rows: Array, first_cycle: float) -> tuple[float, float, float]:
+    """A weighted line's value now, its variance over the noise's, and the stated noise."""
+    now = rows[len(rows) - 1, CYCLE]
+    reach = 20 + 0.05 * (now - first_cycle)  # rare measurements span too much for one line
+    total = sx = sxx = sy = sxy = stated = 0.0
+    for i in range(len(rows)):
+        x, y = (rows[i, CYCLE] - now) / reach, rows[i, SOH]
+        w = rows[i, WEIGHT] / (1 + x * x * x * x)
+        total, sx, sxx, sy, sxy = (
+            total + w,
+            sx + w * x,
+            sxx + w * x * x,
+            sy + w * y,
+            sxy + w * x * y,
+        )
+        stated += rows[i, WEIGHT] / len(rows)
+    level, variance = sy / total, 1 / total
+    if len(rows) >= 5:
+        spread = total * sxx - sx * sx
+        level, variance = (sxx * sy - sx * sxy) / spread, sxx / spread
+    sigma = HALF_WEIGHT_SIGMA * math.sqrt(max(1 / stated - 1, 0.0))
+    return max(level, 0.0), variance * stated, sigma
+
+
+@kernel
 def _file(history: Any, row: Array) -> None:
-    bins = history["bins"]
-    while (index := int((row[CYCLE] - history["first_cycle"]) // history["bin_cycles"])) >= BINS:
-        bins[: BINS // 2] = _merged(bins[0::2].astype(float), bins[1::2].astype(float))
-        bins[BINS // 2 :] = 0
-        history["bin_cycles"] *= 2
-    bins[index] = _merged(bins[index].astype(float), row)
+    bins = history.bins
+    while row[CYCLE] - history.first_cycle >= BINS * history.bin_cycles:
+        history.bin_cycles *= 2
+        for k in range(1, BINS):
+            _merge(bins[k // 2], bins[k])
+            bins[k, WEIGHT] = bins[k, RESISTANCE_WEIGHT] = 0
+    _merge(bins[int((row[CYCLE] - history.first_cycle) / history.bin_cycles)], row)
 
 
-def _merged(a: Array, b: Array) -> Array:
-    out = a + b
-    for means, weight in ((slice(0, WEIGHT), WEIGHT), (slice(RESISTANCE, -1), RESISTANCE_WEIGHT)):
-        share = b[..., weight, None] / np.maximum(out[..., weight, None], 1e-30)
-        out[..., means] = a[..., means] + share * (b[..., means] - a[..., means])
-    return out
+@kernel
+def _merge(into: Any, row: Any) -> None:
+    into[WEIGHT] += row[WEIGHT]
+    into[RESISTANCE_WEIGHT] += row[RESISTANCE_WEIGHT]
+    for column in range(RESISTANCE_WEIGHT):
+        weight = WEIGHT if column < WEIGHT else RESISTANCE_WEIGHT
+        if column != WEIGHT and row[weight] > 0:
+            into[column] += row[weight] / into[weight] * (row[column] - into[column])

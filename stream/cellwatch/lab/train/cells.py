@@ -7,18 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellwatch.lab.train.examples import AGES, END, Lives
+from cellwatch.lab.train.examples import AGES, END, Examples, Lesson, Lives
 from cellwatch.model.life import finite
 from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record
-from cellwatch.slow import svm, usage
-from cellwatch.slow.cell import MAX_SOH
+from cellwatch.model.table import seed_of
+from cellwatch.slow import history, shapes, svm, usage
+from cellwatch.slow.cell import MAX_SOH, MIN_SOH
 from cellwatch.slow.history import FALSE_DIP, Array
 from cellwatch.slow.stage import MAX_CYCLE
 
 MIN_MEASUREMENTS = 10
 NEAR_LIMIT = 1.005  # tests are often stopped just short of the limit
-SMOOTHING = 0.015  # of life
+SMOOTHING = 0.025  # of life
+MOMENTS = 40
+MAX_CELLS = 300
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class AgedCell:
     rest_s: Array
     changes: Array  # the inputs of the SVM; NaN rows where there were no curves
     eol_cycle: float  # NaN for a cell still alive
+    first_cycle: float
+    moments: Array  # cycles spread over its life, the last among them
+    inputs: Array  # what the shape network was given at each of those
 
     @property
     def dead(self) -> bool:
@@ -49,7 +55,13 @@ def aged_cells(events: Iterable[Record], profile: Profile) -> tuple[list[AgedCel
         if 0 <= (cycle := finite(event.get("cycle"))) <= MAX_CYCLE:
             by_cell[event["cell_id"]].setdefault(int(cycle), event)
     cells, left_out = [], {}
+    chosen = set(
+        sorted(by_cell, key=seed_of)[:MAX_CELLS]
+    )  # at random, so the living keep their share
     for cell_id, by_cycle in sorted(by_cell.items()):
+        if cell_id not in chosen:
+            left_out[cell_id] = f"{MAX_CELLS} cells are enough"
+            continue
         cell = _aged(cell_id, dict(sorted(by_cycle.items())), profile)
         if isinstance(cell, str):
             left_out[cell_id] = cell
@@ -67,7 +79,7 @@ def _aged(cell_id: str, events: dict[int, Record], profile: Profile) -> AgedCell
         svm.track(curves, event.get("features"))
         measured = finite(event.get("capacity_ah")) / profile.capacity_ah
         too_large += measured > MAX_SOH
-        if 0 < measured <= MAX_SOH:
+        if MIN_SOH < measured <= MAX_SOH:
             temperature_c = use.temperature_c if used["has_temperature"] else math.nan
             change = curves["change"] * (1 if curves["count"] >= svm.BASELINE_CYCLES else math.nan)
             head = number, measured, full_cycles, used["exposure"], temperature_c, use.rest_s
@@ -89,7 +101,20 @@ def _aged(cell_id: str, events: dict[int, Record], profile: Profile) -> AgedCell
     if not len(under) and np.median(soh[-3:]) < NEAR_LIMIT * limit:
         eol_cycle = cycle[-1] + 1
     columns = cycle, soh, steady, throughput, exposure, temperature, rest_s, table[:, 6:]
-    return AgedCell(cell_id, list(events.values()), *columns, float(eol_cycle))
+    alive = np.array(rows)[:, :2]
+    alive = alive[~(alive[:, 0] >= eol_cycle)]
+    seen = _moments(alive[:, 0], alive[:, 1], limit)
+    return AgedCell(cell_id, list(events.values()), *columns, float(eol_cycle), *seen)
+
+
+def _moments(cycle: Array, soh: Array, limit: float) -> tuple[float, Array, Array]:
+    past, inputs = np.zeros(1, history.HISTORY)[0], []
+    wanted = set(np.linspace(2, len(cycle) - 1, MOMENTS).round().astype(int).tolist())
+    for k, measurement in enumerate(zip(cycle.tolist(), soh.tolist(), strict=True)):
+        curve, _ = history.update(past, *measurement)
+        if k in wanted:
+            inputs.append(shapes.summarise_curve(curve, cycle[0], limit))
+    return cycle[0], cycle[sorted(wanted)], np.array(inputs)
 
 
 def _running_median(values: Array) -> Array:
@@ -97,8 +122,19 @@ def _running_median(values: Array) -> Array:
     return np.nanmedian(np.lib.stride_tricks.sliding_window_view(padded, 9), axis=1)
 
 
-def smoothed_life(cell: AgedCell, limit: float, eol_cycle: float) -> Lives:
-    """The cell's life as one smooth row that ends at `eol_cycle`, which may be a forecast."""
+def lesson(cell: AgedCell, limit: float, eol_cycle: float, cells: float = 1.0) -> Lesson:
+    """What the cell teaches if it ends at `eol_cycle`, which may be a forecast."""
+    log_left = np.log((eol_cycle - cell.moments) / cycles_seen(cell))
+    seen = Examples(cell.inputs.astype(np.float32), log_left.astype(np.float32))
+    return Lesson(_smoothed_life(cell, limit, eol_cycle), seen, cells)
+
+
+def cycles_seen(cell: AgedCell) -> Array:
+    """At each of the cell's moments."""
+    return cell.moments - cell.first_cycle + 1
+
+
+def _smoothed_life(cell: AgedCell, limit: float, eol_cycle: float) -> Lives:
     cycles = eol_cycle - cell.cycle[0] + 1
     age = (cell.cycle - cell.cycle[0] + 1) / cycles
     seen = AGES[: END + 1] if cell.dead else AGES[age[-1] >= AGES]

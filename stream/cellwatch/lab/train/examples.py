@@ -6,7 +6,7 @@ are varied. Formula lives, with and without knees, stand for the cells that nobo
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -27,6 +27,10 @@ JOINED_SHARE = 0.1
 OTHER_LIMIT_SHARE = 0.12
 # Sigmas of the variations, with ten real lives.
 VARY = {"stretch": 0.08, "bend": 0.1, "scale": 0.08, "shift": 0.004, "blend": 0.08, "early": 0.004}
+# A cousin is the same type of cell at another temperature or rate.
+COUSIN = {name: 2 * sigma for name, sigma in VARY.items()} | {"stretch": 0.55}
+COUSIN_SHARE = 0.12
+ECHO_NOISE = 0.1
 
 
 class Lives(NamedTuple):
@@ -41,6 +45,17 @@ class Lives(NamedTuple):
 class Examples(NamedTuple):
     inputs: NDArray[np.float32]
     log_left: NDArray[np.float32]  # log(cycles left / cycles seen)
+
+
+class Lesson(NamedTuple):
+    """One real life, or one way in which a living cell's may end."""
+
+    life: Lives
+    seen: Examples
+    cells: float  # how many it counts for
+
+
+Rows = TypeVar("Rows", Lives, Examples)
 
 
 def formula_lives(rng: Generator, count: int) -> Lives:
@@ -69,13 +84,17 @@ def formula_lives(rng: Generator, count: int) -> Lives:
     return Lives(np.maximum(new - limit, 0.025) * (1 - loss), cycles, limit[:, 0], wobble)
 
 
-def varied_lives(rng: Generator, count: int, real: Lives, weights: Array) -> Lives:
+def varied_lives(
+    rng: Generator, count: int, real: Lives, weights: Array, cousins: float = COUSIN_SHARE
+) -> Lives:
     """Lives like the real ones, each of which counts for `weights` cells."""
     cells = weights.sum()
     pick = rng.choice(len(weights), count, p=weights / cells)
+    cousin = rng.random((count, 1)) < cousins
 
     def vary(name: str) -> Array:
-        return VARY[name] * (10 / max(cells, 1)) ** 0.3 * rng.standard_t(5, (count, 1)).clip(-4, 4)
+        sigma = np.where(cousin, COUSIN[name], VARY[name] * (10 / max(cells, 1)) ** 0.15)
+        return sigma * rng.standard_t(5, (count, 1)).clip(-4, 4)
 
     top = real.headroom[pick].max(axis=1, keepdims=True)
     one, other = (formula_lives(rng, count).headroom for _ in range(2))
@@ -122,8 +141,16 @@ def moments(rng: Generator, lives: Lives, each: int) -> Examples:
     )
 
 
-def stacked(lives: Sequence[Lives]) -> Lives:
-    return Lives(*(np.concatenate(column) for column in zip(*lives, strict=True)))
+def echoes(rng: Generator, count: int, real: Examples, weights: Array) -> Examples:
+    """Real moments with a little noise. They hold the texture that smoothed lives have lost."""
+    pick = rng.choice(len(weights), count, p=weights / weights.sum())
+    inputs = real.inputs[pick]
+    inputs += ECHO_NOISE * (0.4 + inputs.std(axis=0)) * rng.standard_normal(inputs.shape)
+    return Examples(inputs, real.log_left[pick])
+
+
+def stacked(parts: Sequence[Rows]) -> Rows:
+    return type(parts[0])(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 def _wander(rng: Generator, count: int) -> Array:

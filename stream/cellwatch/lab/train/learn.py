@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from cellwatch.errors import CellwatchError
-from cellwatch.lab.train.cells import AgedCell, aged_cells, smoothed_life
-from cellwatch.lab.train.examples import Lives, stacked
+from cellwatch.lab.train.cells import AgedCell, aged_cells, cycles_seen, lesson
+from cellwatch.lab.train.examples import Lesson
 from cellwatch.lab.train.network import fit_shapes
 from cellwatch.lab.train.priors import fit_priors
-from cellwatch.lab.train.trials import Score, fit_band_scale, fit_trust, replayed, scored, trials_of
-from cellwatch.model.life import Life, Shapes, StageModel, finite
+from cellwatch.lab.train.trials import Score, fit_band_scale, fit_trust, scored, trials_of
+from cellwatch.model.life import Life, Shapes, StageModel
 from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record
+from cellwatch.slow.forecast import Forecaster
 
 FOLDS = 4
 MAX_SCORED = 60
@@ -85,26 +86,21 @@ def _shapes(cells: Sequence[AgedCell], profile: Profile) -> Shapes:
     The first cells to die are the short-lived ones, so without the living every life is too short.
     """
     limit = profile.eol_fraction
-    lives = [smoothed_life(cell, limit, cell.eol_cycle) for cell in cells if cell.dead]
-    counts = [1.0] * len(lives)
-    shapes = fit_shapes(stacked(lives), np.array(counts))
-    so_far = _with(profile, {"shapes": shapes, "trust": {}})
-    for cell in cells:
-        futures = [] if cell.dead else _futures(cell, so_far)
-        lives += futures
-        counts += [1 / len(futures) for _ in futures]
-    return fit_shapes(stacked(lives), np.array(counts)) if min(counts) < 1 else shapes
+    lessons = [lesson(cell, limit, cell.eol_cycle) for cell in cells if cell.dead]
+    shapes = fit_shapes(lessons)
+    forecaster = Forecaster(Life(shapes=shapes))
+    futures = [x for cell in cells if not cell.dead for x in _futures(cell, limit, forecaster)]
+    return fit_shapes(lessons + futures) if futures else shapes
 
 
-def _futures(cell: AgedCell, profile: Profile) -> list[Lives]:
+def _futures(cell: AgedCell, limit: float, forecaster: Forecaster) -> list[Lesson]:
     """Three equally likely ways for a living cell's life to end."""
-    health = replayed(cell, profile, max_events=60)[-1]
-    low, middle, high = (max(finite(health[f"rul_cycles{e}"]), 1) for e in ("_p05", "", "_p95"))
-    seen = cell.cycle[-1] - cell.cycle[0] + 1
-    if not seen / (seen + middle) >= MIN_LIVED:
+    seen = cycles_seen(cell)[-1]
+    low, middle, high = (max(left, 1) for left in forecaster.from_shape(cell.inputs[-1], seen)[:3])
+    if seen / (seen + middle) < MIN_LIVED:
         return []
     thirds = (middle * min(edge / middle, 10) ** 0.59 for edge in (low, middle, high))
-    return [smoothed_life(cell, profile.eol_fraction, cell.cycle[-1] + left) for left in thirds]
+    return [lesson(cell, limit, cell.moments[-1] + left, 1 / 3) for left in thirds]
 
 
 def _stages(dead: Sequence[AgedCell]) -> StageModel | None:

@@ -1,15 +1,23 @@
 """Fitting the shape network of slow/shapes.py: quantile regression, by Adam."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from cellwatch.lab.train.examples import Examples, Lives, formula_lives, moments, varied_lives
+from cellwatch.lab.train.examples import (
+    Examples,
+    Lesson,
+    echoes,
+    formula_lives,
+    moments,
+    stacked,
+    varied_lives,
+)
 from cellwatch.model.life import Shapes, layer_shapes
 from cellwatch.slow import shapes, untrained
-from cellwatch.slow.history import Array
 
 Weights = NDArray[np.float32]
 
@@ -18,6 +26,7 @@ STEPS = 3000
 BATCH = 256
 LEARNING_RATE = 4e-3
 DECAY = 0.02
+ECHO_SHARE = 0.3
 STRANGER_WEIGHT = 0.3  # the untrained network answers for strangers, so they matter less here
 _LEVELS = np.array([0.05, 0.5, 0.95], np.float32)
 
@@ -33,10 +42,14 @@ def fit_untrained(hidden: int, lives: int = 30_000, steps: int = 40_000) -> Weig
     return _descend(rng, weights, hidden, examples, 0 * everyone, everyone, steps)
 
 
-def fit_shapes(real: Lives, counts: Array, seed: int = 0) -> Shapes:
+def fit_shapes(lessons: Sequence[Lesson], seed: int = 0) -> Shapes:
     """Teach the untrained network these lives, and to tell them from all others."""
     rng = np.random.default_rng(seed)
-    alike = moments(rng, varied_lives(rng, LIVES, real, counts), each=10)
+    real, counts = stacked([x.life for x in lessons]), np.array([x.cells for x in lessons])
+    varied = moments(rng, varied_lives(rng, LIVES, real, counts), each=10)
+    seen, sizes = stacked([x.seen for x in lessons]), [len(x.seen.log_left) for x in lessons]
+    count = int(ECHO_SHARE * len(varied.log_left))
+    alike = stacked([varied, echoes(rng, count, seen, np.repeat(counts, sizes))])
     others = formula_lives(rng, LIVES)
     # Strangers share the limit, or the network would know them by that alone.
     lower = (rng.random(LIVES) < 0.85) * (others.limit - real.limit[0])
@@ -44,7 +57,7 @@ def fit_shapes(real: Lives, counts: Array, seed: int = 0) -> Shapes:
     scale = np.maximum(top + lower, 0.025) / top
     others = others._replace(headroom=others.headroom * scale[:, None], limit=others.limit - lower)
     strangers = moments(rng, others, each=3)
-    examples = Examples(*map(np.concatenate, zip(alike, strangers, strict=True)))
+    examples = stacked([alike, strangers])
     match = (np.arange(len(examples.log_left)) < len(alike.log_left)).astype(np.float32)
     weights = np.array(untrained.WEIGHTS.split(), np.float32)
     care = np.maximum(match, STRANGER_WEIGHT)
