@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import json
 import re
@@ -16,7 +17,9 @@ import yaml
 from cellwatch.alerts.record import SEVERITY
 from cellwatch.cli.main import build_app
 from cellwatch.config.settings import load_settings
+from tests.cli.running import cellwatch
 from tests.data import ROOT, lacking
+from tests.web.records import send
 
 DEPLOY = ROOT / "deploy"
 RULES = [
@@ -95,22 +98,12 @@ def test_prometheus_scrapes_a_worker_and_finds_every_metric_named(broker, prefix
     # Each name with its label matchers, so that a misspelt label or value fails too.
     missing = set(re.findall(r"\b(?:cellwatch|process)_\w+(?:\{.*?\})?", " ".join(EXPRESSIONS)))
     missing |= {'up{job="cellwatch"} == 1', 'ALERTS{alertname="CellwatchEndOfLifeReached"}'}
-    cellwatch, options = [sys.executable, "-m", "cellwatch"], ["--settings", settings]
-    fleet = [
-        "--cells",
-        "6",
-        "--life-cycles",
-        "20",
-        "--hours",
-        "110",
-        "--step",
-        "60",
-        "--speed",
-        "0",
-    ]
-    subprocess.run([*cellwatch, "simulate", "--broker", broker, *fleet, *options], check=True)
+    fleet = ["--cells=6", "--life-cycles=20", "--hours=110", "--step=60", "--speed=0"]
+    assert cellwatch("simulate", "--broker", broker, *fleet, "--settings", settings).returncode == 0
+    asyncio.run(send(load_settings(settings).kafka, "telemetry", "c", b"not JSON"))
+    work = [sys.executable, "-m", "cellwatch", "worker", "--http", worker, "--settings", settings]
     with (
-        running(*cellwatch, "worker", "--http", worker, *options),
+        running(*work),
         running(*prometheus, f"--storage.tsdb.path={tmp_path / 'data'}"),
     ):
         deadline = time.monotonic() + 180

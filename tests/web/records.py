@@ -1,6 +1,9 @@
 """Records as the workers publish them, cut down to what the pages read."""
 
+import orjson
+
 from cellwatch.alerts.record import alert_record
+from cellwatch.kafka.client import new_producer, started
 
 
 def estimate(cell_id, time, **fields):
@@ -19,3 +22,11 @@ def health(cell_id, cycle, **fields):
 
 def alert(cell_id, kind, firing=True, episode=1, time=0.0, message="Look at this cell."):
     return alert_record(cell_id, time, kind, episode, firing, message, {})
+
+
+async def send(kafka, stream, key, *values):
+    async with started(new_producer(kafka)) as producer:
+        for value in values:
+            data = orjson.dumps(value) if isinstance(value, dict) else value
+            await producer.send(kafka.topic(stream), data, key.encode())
+        await producer.flush()

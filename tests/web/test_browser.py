@@ -2,17 +2,8 @@ import pytest
 from playwright.sync_api import expect
 
 from cellwatch.web.page import Chart, Heading, Table, write_page
+from tests.web.pages import MARKUP, traces
 from tests.web.records import alert, estimate, health
-
-MARKUP = '<img src="x" onerror="document.title=1"><b>bold</b></script>&amp;'
-
-expect.set_options(timeout=20_000)
-
-
-def traces(page, title):
-    chart = page.locator("section", has=page.get_by_role("heading", name=title)).locator(".chart")
-    expect(chart.locator(".legend")).to_be_visible()
-    return chart.evaluate("n => Object.fromEntries(n.data.map(t => [t.name, [t.x, t.y]]))")
 
 
 def test_find_a_cell_among_10000_open_it_and_see_an_alert_arrive(site, page):

@@ -2,14 +2,11 @@ import asyncio
 import contextlib
 import time
 
-import orjson
-
 from cellwatch.config.kafka import KafkaSettings
-from cellwatch.kafka.client import new_producer, started
 from cellwatch.kafka.topics import ensure_topics
 from cellwatch.web import feed
 from cellwatch.web.board import Board
-from tests.web.records import alert, estimate, health
+from tests.web.records import alert, estimate, health, send
 
 
 async def until(condition):
@@ -26,14 +23,6 @@ async def following(kafka):
     task.cancel()
     with contextlib.suppress(asyncio.CancelledError):
         await task
-
-
-async def send(kafka, stream, key, *values):
-    async with started(new_producer(kafka)) as producer:
-        for value in values:
-            data = orjson.dumps(value) if isinstance(value, dict) else value
-            await producer.send(kafka.topic(stream), data, key.encode())
-        await producer.flush()
 
 
 def test_it_reads_all_alerts_and_the_tail_of_estimates_then_follows(broker, prefix, monkeypatch):

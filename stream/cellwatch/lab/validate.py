@@ -88,7 +88,9 @@ def validate(
     scores = score_cells(cells)
     table = _limit_table(limits, scores)
     blocks: list[Block] = [*([table] if limits else []), *score_blocks(scores)]
-    report = write_run(out_dir / "report.html", "Validation report", recording, cells, blocks)
+    report = write_run(
+        out_dir / "report.html", "Validation report", recording, cells, before=blocks
+    )
     held = all(limit.holds(scores) for limit in limits)
     document = {
         "format_version": 1,

@@ -33,12 +33,19 @@ def write_report(out_dir: Path, profiles: ProfileSet) -> Path:
         blocks.append(
             f"Scored on {len(scored):,} of the {len(cells):,} cells; validate scores all."
         )
-    return write_run(out_dir / "report.html", "Replay report", recording, cells, blocks)
+    return write_run(out_dir / "report.html", "Replay report", recording, cells, after=blocks)
 
 
 def write_run(
-    path: Path, title: str, recording: Recording, cells: Sequence[Cell], hindsight: Sequence[Block]
+    path: Path,
+    title: str,
+    recording: Recording,
+    cells: Sequence[Cell],
+    *,
+    before: Sequence[Block] = (),
+    after: Sequence[Block] = (),
 ) -> Path:
+    """`before` and `after` stand around the part about the cells."""
     cells = sorted(cells, key=_need_of_attention)
     raised = [alert for cell in cells for alert in cell.alerts if alert["state"] == "firing"]
     firing = sum(len(_still_firing(cell)) for cell in cells)
@@ -55,15 +62,18 @@ def write_run(
     blocks: list[Block] = [Tiles(tiles)]
     if cells:
         charted = cells[:MAX_CHARTED_CELLS]
-        blocks += [Heading("Forecasts against what happened"), *hindsight, Heading("Cells")]
+        blocks += [*before, Heading("Cells")]
         if len(charted) < len(cells):
             blocks.append(f"Charts are of the {len(charted)} cells that most need attention.")
         blocks += [View("cells", [excerpt(cell, len(charted)) for cell in charted])]
         blocks += [_cell_table(cells)]
+        if len(cells) > 1 and recording.fleet:
+            blocks.append(View("survival", list(recording.fleet.values())))
+        blocks += after
     else:
         blocks.append("No sample could be used, so there is nothing to show.")
-    if len(cells) > 1 and recording.fleet:
-        blocks.append(View("survival", list(recording.fleet.values())))
+    if raised or recording.rejected:
+        blocks.append(Heading("Alerts and rejected input"))
     if raised:
         blocks.append(_alert_table(raised))
     if recording.rejected:
@@ -87,18 +97,17 @@ def score_table(key: str, score: Score) -> Table:
 
 
 def score_blocks(scores: dict[str, Score]) -> list[Block]:
-    blocks: list[Block] = [
-        _error_chart(key, score) for key, score in scores.items() if score.curves
-    ]
+    blocks: list[Block] = [Heading("Forecasts against what happened")]
+    blocks += [_error_chart(key, score) for key, score in scores.items() if score.curves]
     blocks += [score_table(key, score) for key, score in scores.items() if score.methods]
     if missing := [score.note for score in scores.values() if not score.methods]:
-        blocks.append("Not scored: " + " ".join(missing))
+        blocks.append("Not scored. " + " ".join(missing))
     return blocks
 
 
 def _error_chart(key: str, score: Score) -> Chart:
     what = {"eod": "discharge", "eol": "life"}[key]
-    styles = {HEADLINE: {"width": 2.6}, BASELINE: {"width": 1.6, "dash": "dash"}}
+    styles = {HEADLINE: {"width": 2.6}, BASELINE: {"width": 1.6, "dash": "dash", "color": "gray"}}
     points = [100 * point for point in CURVE_POINTS]
     lines = [
         {"name": name, "x": points, "y": y, "mode": "lines", "line": styles.get(name, {"width": 1})}

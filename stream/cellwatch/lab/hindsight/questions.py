@@ -15,7 +15,7 @@ def _forecast(title: str, unit: str) -> Question:
         "p95_error_pct": "p95 error (%)",
         "inside_band_pct": "In 90 % band (%)",
         "band_width_pct": "Band width (%)",
-        "alpha_lambda_pct": "Alpha-lambda (%)",
+        "alpha_lambda_pct": "Alpha lambda (%)",
         f"horizon_{unit}": f"Horizon ({unit})",
         "horizon_pct": "Horizon (%)",
     }

@@ -53,7 +53,10 @@ def _run(
 def _forecast_score(
     note: str, runs: Sequence[Run], points: Sequence[float], tolerance: float, unit: str
 ) -> Score:
-    names = dict.fromkeys(name for run in runs for name in run.forecasts)
+    # A method that never answered, such as the SVR of an untrained profile, has no score.
+    answered = {name for run in runs for name, v in run.forecasts.items() if np.isfinite(v).any()}
+    listed = dict.fromkeys(name for run in runs for name in run.forecasts)
+    names = [name for name in listed if name in answered or name == HEADLINE]
     return Score(
         note,
         {name: metrics.forecast_figures(runs, name, points, tolerance, unit) for name in names},

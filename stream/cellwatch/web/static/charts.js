@@ -65,7 +65,7 @@ const electrical = overTime((e, x) => [
   ],
   {
     yaxis: axis("V", { domain: [0.4, 1], hoverformat: ".3f" }),
-    yaxis2: axis("A", { domain: [0, 0.32], hoverformat: ".2f" }),
+    yaxis2: axis("A", { domain: [0, 0.32], rangemode: "tozero", hoverformat: ".2f" }),
     hoversubplots: "axis", grid: { rows: 2, columns: 1 },
   },
 ]);
@@ -104,15 +104,19 @@ const cutOff = overTime((e, x) => {
       line("Forecast", x, minutes(e.eod_s), "violet"),
       line("What happened", x, minutes(e.true_eod_s), "text", { dash: "dot", width: 1.3 }),
     ],
-    { yaxis: axis("min", { range: upTo(minutes(e.eod_s), minutes(e.true_eod_s)), hoverformat: ".1f" }) },
+    { yaxis: axis("min", { range: upTo(...[e.eod_s, e.eod_s_p95, e.true_eod_s].map(minutes)), hoverformat: ".1f" }) },
   ];
 });
 
-/** A range that holds nearly all of a forecast: its first wild guesses would flatten the rest. */
-function upTo(forecast, truth = []) {
-  const sorted = forecast.filter((value) => value != null).sort((a, b) => a - b);
-  const top = Math.max(1.4 * sorted[Math.floor(0.9 * sorted.length)], ...truth.map((v) => 1.1 * v));
-  return [0, top || 1];
+/** A range that holds most of a forecast and its band: first wild guesses would flatten the rest. */
+function upTo(forecast, high, truth = []) {
+  const quantile = (values, share) => {
+    const sorted = values.filter((value) => value > 0).sort((a, b) => a - b);
+    return sorted[Math.floor(share * sorted.length)] ?? 0;
+  };
+  const usual = quantile(forecast, 0.9);
+  const banded = Math.min(4 * usual, 1.15 * quantile(high, 0.8));
+  return [0, Math.max(1.4 * usual, banded, ...truth.map((value) => 1.1 * value)) || 1];
 }
 
 const METHOD_HUES = ["blue", "orange", "pink", "olive", "violet", "muted"];
@@ -142,7 +146,7 @@ function capacity({ history, health, key }) {
     ],
     {
       xaxis: axis("Cycle", { range: [history.cycle[0] - 1, 1.03 * last + 1], hoverformat: ".0f" }),
-      yaxis: axis("Ah", { hoverformat: ".3f" }), uirevision: key,
+      yaxis: axis("Ah", { hoverformat: ".3f", autorangeoptions: { include: 0.98 * (limit ?? now) } }), uirevision: key,
       shapes: limit == null ? [] : [{
         type: "line", xref: "paper", x0: 0, x1: 1, y0: limit, y1: limit,
         line: { color: colour("critical"), width: 1 },
@@ -162,7 +166,7 @@ function lifeLeft({ history: h, key }) {
     ],
     {
       xaxis: axis("Cycle"), uirevision: key,
-      yaxis: axis("Cycles", { range: upTo(h.rul_cycles, h.true_rul_cycles), hoverformat: ".0f" }),
+      yaxis: axis("Cycles", { range: upTo(h.rul_cycles, h.rul_cycles_p95, h.true_rul_cycles), hoverformat: ".0f" }),
     },
   );
 }
@@ -207,13 +211,13 @@ const CELL_CHARTS = [
   ["State of charge", charge],
   ["Temperature", temperature],
   ["Time to cut-off", cutOff],
-  ["Capacity and its forecast", capacity],
-  ["Life left, as forecast at each cycle", lifeLeft],
+  ["Capacity and its forecast", capacity, "tall"],
+  ["Life left, as forecast at each cycle", lifeLeft, "tall"],
 ];
 
 /** The cards for a cell's charts, and a function that draws a cell in them. */
 function cellCharts() {
-  const nodes = CELL_CHARTS.map(() => el("div", { className: "chart" }));
+  const nodes = CELL_CHARTS.map(([, , size = ""]) => el("div", { className: `chart ${size}` }));
   const cards = CELL_CHARTS.map(([title], k) =>
     el("section", { className: "card half" }, el("h3", {}, title), nodes[k]));
   const show = (cell) => CELL_CHARTS.forEach(([, build], k) => {
