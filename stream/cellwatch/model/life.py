@@ -39,7 +39,9 @@ class Shapes(Section):
 
     format_version: Literal[1] = 1
     cells: int = Field(ge=1, description="How many cells it learned from.")
-    band_scale: float = Field(1.0, gt=0, le=10, description="Widens the band until it covers.")
+    band_scale: float = Field(
+        default=1.0, gt=0, le=10, description="Widens the band until it covers."
+    )
     hidden: int = Field(ge=1)
     weights: list[float]
 
@@ -90,20 +92,34 @@ class StageModel(Section):
 class Life(Section):
     """What is known about ageing before a cell is seen."""
 
-    warning_cycles: float = Field(20, ge=0, description="Warn with this many cycles left.")
-    warning_fraction: float = Field(0.15, ge=0, lt=1, description="Or with this share of life.")
-    fleet_horizon_cycles: int = Field(100, ge=1, description="Count failures this far ahead.")
+    warning_cycles: float = Field(default=20, ge=0, description="Warn with this many cycles left.")
+    warning_fraction: float = Field(
+        default=0.15, ge=0, lt=1, description="Or with this share of life."
+    )
+    fleet_horizon_cycles: int = Field(
+        default=100, ge=1, description="Count failures this far ahead."
+    )
 
     # Wang et al., J. Power Sources 196 (2011), at C/2. Their 31.5 kJ/mol acts on the loss; it is
     # divided by the exponent here, where it sets the pace of the ageing clock.
-    activation_j_mol: float = Field(57300, ge=0, le=2e5, description="How heat speeds ageing.")
-    fade_exponent: float = Field(0.55, ge=0.2, le=5, description="Loss grows as throughput^this.")
-    loss_at_100_cycles: float = Field(0.02, gt=0, description="Of rated capacity, at 25 C.")
+    activation_j_mol: float = Field(
+        default=57300, ge=0, le=2e5, description="How heat speeds ageing."
+    )
+    fade_exponent: float = Field(
+        default=0.55, ge=0.2, le=5, description="Loss grows as throughput^this."
+    )
+    loss_at_100_cycles: float = Field(default=0.02, gt=0, description="Of rated capacity, at 25 C.")
 
-    fade_per_cycle: float = Field(0.0013, gt=0, lt=1, description="The particle filter's prior.")
-    fade_spread: float = Field(1.0, gt=0, le=3, description="Sigma of its logarithm.")
-    recovery: float = Field(0.03, gt=0, lt=1, description="Capacity that a long rest gives back.")
-    recovery_s: float = Field(72000, gt=0, description="A rest this long gives 1/e of that.")
+    fade_per_cycle: float = Field(
+        default=0.0013, gt=0, lt=1, description="The particle filter's prior."
+    )
+    fade_spread: float = Field(default=1.0, gt=0, le=3, description="Sigma of its logarithm.")
+    recovery: float = Field(
+        default=0.03, gt=0, lt=1, description="Capacity that a long rest gives back."
+    )
+    recovery_s: float = Field(
+        default=72000, gt=0, description="A rest this long gives 1/e of that."
+    )
 
     trust: dict[Method, float] = Field(
         default_factory=dict,

@@ -70,7 +70,7 @@ def step(
         pf["recovery"] = (0.7 / _RECOVERY_STEP * draw[2:]).clip(-127, 127)
         use = use._replace(cycles=0.0, rest_s=0.0)
     x = pf["state"] * _STEPS[:, None]
-    base, recovered, log_rate, log_weight = x
+    base, recovered, _, log_weight = x
     rested = life.recovery_s / use.rest_s if use.rest_s > 0.02 * life.recovery_s else math.inf
     fade = life.fade_per_cycle, max(life.fade_spread, 0.7), math.exp(-use.cycles / age)
     _age(pf, x, use.cycles, *fade, life.recovery, rested, soh, noise, seed)

@@ -26,7 +26,7 @@ def fit_priors(cells: Sequence[AgedCell], life: Life) -> dict[str, float]:
     log_ratio = np.array([math.log(c.steady_soh[:n].max() / c.steady_soh[n - 1]) for c, n in faded])
     log_rate = np.log(log_ratio / [c.cycle[n - 1] - c.cycle[0] for c, n in faded])
     fits = [
-        fit_power(c.exposure[:n] / c.exposure[n - 1], c.steady_soh[:n], np.ones((1, n)))
+        fit_power(c.exposure[:n] / c.exposure[n - 1], c.steady_soh[:n], np.ones(n))
         for c, n in faded
     ]
     exponent = min(float(np.median([fit[2] for fit in fits])), 5.0)
