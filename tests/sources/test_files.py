@@ -79,6 +79,13 @@ def test_columns_map_an_unknown_format(tmp_path):
     assert (found.ids, found.voltage_v, found.current_a) == (["a"], [3.712], [2.5])
 
 
+def test_a_pack_in_one_column_and_one_over_the_limit(tmp_path):
+    text = 'pack_id,time,current_a,cell_voltages_v\np,1,2,"3,3,3"\nq,1,2,"3.1,3.2"\n'
+    found = read(saved(tmp_path, text), max_pack_cells=2)
+    assert (found.ids, found.voltage_v) == (["q/1", "q/2"], [3.1, 3.2])
+    assert [(r["cell_id"], r["reason"]) for r in found.rejected] == [("p", "too_large")]
+
+
 def test_a_pack_in_numbered_columns(tmp_path):
     path = saved(tmp_path, "time,current_a,V2,V1,V3\n1,2,3.2,3.1,3.6\n", "van.csv")
     found = read(path, columns="cell_voltages_v=V*")
@@ -154,6 +161,7 @@ def test_a_large_file_is_streamed(tmp_path):
         (b"", "empty"),
         (HEADER, "no rows"),
         (HEADER + "noon,3.7,1\n", "Row 2: The time 'noon'"),
+        (HEADER + "1766286341250,3.7,1\n", 'input.time_unit = "ms"'),
         (HEADER + "00:30,3.7,1\n00:40,3.7,1\n", "h:mm:ss"),
         ("time,voltage_v,current_a,Current_A\n1,3.7,1,2\n", "two columns"),
         (gzip.compress(HEADER.encode() + b"1,3.7,1\n" * 9000)[:-20], "cut short"),

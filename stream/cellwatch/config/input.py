@@ -59,6 +59,9 @@ class Dialect(Section):
     @field_validator("fields")
     @classmethod
     def _known_fields(cls, names: dict[str, str]) -> dict[str, str]:
+        for ours, theirs in names.items():
+            if theirs.count("*") > (ours in ("cell_voltages_v", "cell_temperatures_c")):
+                raise ValueError(f"{ours} has a * too many: one stands for a cell's number")
         return _only_known(names, MESSAGE_FIELDS)
 
     def zone(self) -> tzinfo:

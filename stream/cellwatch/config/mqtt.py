@@ -124,8 +124,6 @@ class Source(Dialect):
         for field, below in self.fields.items():
             if field in ("cell_id", "pack_id") or not below or set(below) & set("+#\x00"):
                 raise ValueError(f"fields.{field} cannot be a topic of values")
-            if below.count("*") > field.startswith("cell_"):
-                raise ValueError(f"fields.{field} has a * too many: one stands for a cell's number")
 
     def voltage_field(self) -> str:
         per_cell = "cell_voltages_v" in self.fields if self.per_cell is None else self.per_cell

@@ -13,6 +13,7 @@ from cellwatch.errors import CellwatchError
 from cellwatch.sources.batch import Batch
 from cellwatch.sources.order import Overlaps, oldest_first, start_of
 from cellwatch.sources.recording import Recording
+from cellwatch.wire.rejected import Refusal
 
 __all__ = ["Batch", "read_files"]
 
@@ -107,7 +108,7 @@ def _blamed(path: Path) -> Iterator[None]:
     """Put the file's name to whatever goes wrong in reading it."""
     try:
         yield
-    except CellwatchError as error:
+    except (CellwatchError, Refusal) as error:
         raise CellwatchError(f"cannot read {path}: {error}") from error
     except Exception as error:
         from_arrow = type(error).__module__.startswith("pyarrow")

@@ -22,7 +22,7 @@ from cellwatch.sources.timeline import Timeline
 from cellwatch.wire import packs
 from cellwatch.wire.rejected import Refusal, quoted, rejected_record
 from cellwatch.wire.units import Floats, blank_rows, convert
-from cellwatch.wire.values import parse_id
+from cellwatch.wire.values import bad_time, parse_id, sound_times
 
 _TEXT_ROLES = ("cell_id", "pack_id", "state", "cell_voltages_v", "cell_temperatures_c")
 _SUMMARIES = {"total", "totals", "grand total", "sum", "summe", "average", "mean", "min", "max"}
@@ -61,11 +61,14 @@ class Rows:
                 rows[role] = self._floats(chunk, self._columns[role])
         rows["current_a"] = self._current(chunk)
         ids = self._ids(chunk)
-        self._refuse(chunk, ~np.isfinite(rows["time"]), "time", "bad_time", "a number or a date")
+        for k in np.flatnonzero(np.isnan(sound_times(rows["time"]))).tolist():
+            value = chunk.values_at(k)[self._columns["time"].index]
+            chunk.refusals.setdefault(k, bad_time(value or "", float(rows["time"][k])))
 
         voltages = self._grid(chunk, "cell_voltages_v")
+        temperatures = self._grid(chunk, "cell_temperatures_c")
         if voltages is None:
-            packs.take_hottest(rows, self._grid(chunk, "cell_temperatures_c"))
+            packs.take_hottest(rows, temperatures)
         else:
             for k in np.flatnonzero(~np.isfinite(voltages).any(axis=1)).tolist():
                 refusal = Refusal("bad_shape", "No cell voltage of the pack is a number.")
@@ -73,7 +76,7 @@ class Rows:
         kept, rejected = self._sift(chunk, ids)
         samples = Samples(ids[kept].tolist(), rows[kept])
         if voltages is not None and len(kept):
-            samples, kept = self._cells(chunk, samples, voltages, kept)
+            samples, kept = _cells(samples, voltages, temperatures, kept)
         return Batch(
             partial(self._reject, chunk, kept),
             chunk.done,
@@ -87,9 +90,11 @@ class Rows:
         cycle = self._floats(chunk, self._columns["cycle"])
         capacity = self._floats(chunk, self._columns["capacity_ah"])
         time = self._timeline.read(chunk) if self._timeline else np.full(len(ids), np.nan)
+        for k in np.flatnonzero(~np.isnan(time) & np.isnan(sound_times(time))).tolist():
+            chunk.refusals.setdefault(k, bad_time(float(time[k]), float(time[k])))
         whole = (cycle >= 0) & (cycle < 2**31) & (cycle % 1 == 0)
-        self._refuse(chunk, ~whole, "cycle", "bad_cycle", "a whole number")
-        self._refuse(chunk, np.isinf(capacity), "capacity_ah", "bad_cycle", "a number")
+        self._refuse(chunk, ~whole, "cycle", "a whole number")
+        self._refuse(chunk, np.isinf(capacity), "capacity_ah", "a number")
         if len(ids) > 20 and np.mean((cycle[1:] == cycle[:-1]) & (ids[1:] == ids[:-1])) > 0.8:
             raise CellwatchError(
                 "it has many rows a cycle, but no columns for voltage and current. "
@@ -164,44 +169,30 @@ class Rows:
 
     def _grid(self, chunk: Chunk, role: str) -> Floats | None:
         """A pack's per-cell values, from numbered columns or from one column of lists."""
-        most = self._settings.max_pack_cells
         if role in self._layout.per_cell:
             absent = np.full(len(chunk.rows), np.nan)
             group = self._layout.per_cell[role]
             grid = np.column_stack([self._floats(chunk, c) if c else absent for c in group])
         elif role in self._columns:
             lines = [_items(value) for value in listed(chunk.columns[self._columns[role].index])]
-            grid = np.full((len(lines), min(max(1, *map(len, lines)), most + 1)), np.nan)
             for k, line in enumerate(lines):
-                grid[k, : len(line)] = list(map(number, line[: most + 1]))
+                try:
+                    packs.check_size(len(line), self._settings.max_pack_cells)
+                except Refusal as refusal:
+                    chunk.refusals[k], lines[k] = refusal, []
+            grid = np.full((len(lines), max(1, *map(len, lines))), np.nan)
+            for k, line in enumerate(lines):
+                grid[k, : len(line)] = list(map(number, line))
             grid = convert(grid, self._columns[role].unit)
         else:
             return None
-        if grid.shape[1] > most:
-            raise CellwatchError(f"a pack is over the limit of {most} cells (input.max_pack_cells)")
         return grid
 
-    def _cells(
-        self, chunk: Chunk, pack: Samples, voltages: Floats, kept: NDArray[np.intp]
-    ) -> tuple[Samples, NDArray[np.intp]]:
-        """The packs' cells, and the position of the row that each came from."""
-        temperatures = self._grid(chunk, "cell_temperatures_c")
-        width = voltages.shape[1]
-        rows = packs.spread(
-            pack.rows, voltages[kept], None if temperatures is None else temperatures[kept]
-        )
-        names = {name: packs.cell_ids(name, width) for name in set(pack.cell_ids)}
-        samples = Samples([cell for name in pack.cell_ids for cell in names[name]], rows)
-        # Packs of several sizes may share a file: places after a row's last value are no cells.
-        sent = np.logical_or.accumulate(~np.isnan(voltages[kept, ::-1]), axis=1)[:, ::-1]
-        real = np.flatnonzero(sent)
-        return samples.take(real), np.repeat(kept, width)[real]
-
-    def _refuse(self, chunk: Chunk, bad: NDArray, role: str, reason: str, expected: str) -> None:
+    def _refuse(self, chunk: Chunk, bad: NDArray, role: str, expected: str) -> None:
         for k in np.flatnonzero(bad).tolist():
             if k not in chunk.refusals:
                 value = quoted(chunk.values_at(k)[self._columns[role].index] or "")
-                chunk.refusals[k] = Refusal(reason, f"The {role} {value} is not {expected}.")
+                chunk.refusals[k] = Refusal("bad_cycle", f"The {role} {value} is not {expected}.")
 
     def _sift(self, chunk: Chunk, ids: NDArray) -> tuple[NDArray[np.intp], list[Record]]:
         """The positions of the usable rows, and records for the rest but empty rows and headers."""
@@ -223,6 +214,22 @@ class Rows:
         original = {self._layout.header[k]: v for k, v in chunk.values_at(position).items()}
         source = {"file": self._recording.name, "row": int(chunk.rows[position])}
         return rejected_record(fault, source, original)
+
+
+def _cells(
+    pack: Samples, voltages: Floats, temperatures: Floats | None, kept: NDArray[np.intp]
+) -> tuple[Samples, NDArray[np.intp]]:
+    """The packs' cells, and the position of the row that each came from."""
+    width = voltages.shape[1]
+    rows = packs.spread(
+        pack.rows, voltages[kept], None if temperatures is None else temperatures[kept]
+    )
+    names = {name: packs.cell_ids(name, width) for name in set(pack.cell_ids)}
+    samples = Samples([cell for name in pack.cell_ids for cell in names[name]], rows)
+    # Packs of several sizes may share a file: places after a row's last value are no cells.
+    sent = np.logical_or.accumulate(~np.isnan(voltages[kept, ::-1]), axis=1)[:, ::-1]
+    real = np.flatnonzero(sent)
+    return samples.take(real), np.repeat(kept, width)[real]
 
 
 def _distinct(values: Values) -> tuple[list[Any], NDArray[np.intp]]:

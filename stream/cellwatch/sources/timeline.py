@@ -12,6 +12,7 @@ from cellwatch.sources.numbers import Numbers
 from cellwatch.sources.table import Chunk, Table
 from cellwatch.wire.rejected import quoted
 from cellwatch.wire.units import Floats, convert
+from cellwatch.wire.values import sound_times
 
 DAY_S = 86_400
 # Dates may be rounded to the minute. A larger jump than this against the test's clock is a pause.
@@ -60,7 +61,7 @@ class Timeline:
         date = self._column(chunk, self._date)
         if self._table.layout.is_cycles:
             return date
-        return self._tied(time, date)
+        return self._tied(time, sound_times(date))
 
     def _tied(self, elapsed: Floats, date: Floats) -> Floats:
         both = np.flatnonzero(np.isfinite(elapsed) & np.isfinite(date))

@@ -6,7 +6,6 @@ one difference is that a form skips the fields that it does not use, unchecked.
 """
 
 from collections import defaultdict
-from functools import lru_cache
 from itertools import chain
 from operator import attrgetter
 from typing import Annotated, Any, Literal
@@ -29,7 +28,6 @@ Part = tuple[Samples, Indices]  # with the position of each sample's message
 _ID = str | Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 _MAYBE = (float | None, None)
 _NEVER = (msgspec.UnsetType, msgspec.UNSET)
-_cell_ids = lru_cache(1 << 14)(packs.cell_ids)
 
 
 def forms(reader: Reader, *, marked: bool) -> list["Form"]:
@@ -136,7 +134,7 @@ class PackForm(Form):
             voltages = self._grid(alike, "cell_voltages_v", "voltage_v", cells)
             temperatures = self._grid(alike, "cell_temperatures_c", "temperature_c", probes)
             odd[group] = ~np.isfinite(voltages).any(axis=1)
-            names = list(chain.from_iterable(_cell_ids(ids[k], cells) for k in group))
+            names = list(chain.from_iterable(packs.cell_ids(ids[k], cells) for k in group))
             samples = Samples(names, packs.spread(rows[group], voltages, temperatures))
             parts.append((samples, np.repeat(positions[group], cells)))
         return parts, positions[odd]

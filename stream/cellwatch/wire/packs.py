@@ -6,8 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.wire.rejected import Refusal
 from cellwatch.wire.units import Floats
 
+_MOST_ABSENT = 32  # or a few bytes could stand for thousands of cells
 _BROKEN_PROBE_C = 250  # 255 and 65535 mean "no reading", and must not hide the other probes
 
 
@@ -48,10 +50,21 @@ def numbered(names: Iterable[str], pattern: str, most: int) -> list[str | None]:
     """The names that match `pattern`, each at the place of the number that its `*` stands for.
 
     Numbers start at 1, or at 0 if there is one. A missing number leaves None, so that no cell
-    takes its neighbour's place. The list is cut just after `most`.
+    takes its neighbour's place.
     """
     before, _, after = pattern.partition("*")
     shape = re.compile(rf"{re.escape(before)}\D*+(\d{{1,9}}){re.escape(after)}", re.ASCII)
     found = {int(match[1]): name for name in names if (match := shape.fullmatch(name))}
     first = 0 if 0 in found else 1
-    return [found.get(n) for n in range(first, min(max(found, default=0), first + most) + 1)]
+    numbers = range(first, max(found, default=0) + 1)
+    check_size(len(numbers), most)
+    if len(numbers) > 2 * len(found) + _MOST_ABSENT:
+        detail = f"Cells are numbered from 0 or 1, but up to {numbers[-1]} there are {len(found)}."
+        raise Refusal("bad_shape", detail)
+    return [found.get(n) for n in numbers]
+
+
+def check_size(cells: int, most: int) -> None:
+    if cells > most:
+        detail = f"The pack is over the limit of {most} cells (input.max_pack_cells)."
+        raise Refusal("too_large", detail)

@@ -10,7 +10,7 @@ from cellwatch.model.samples import Samples
 from cellwatch.wire import packs
 from cellwatch.wire.rejected import Refusal, quoted
 from cellwatch.wire.units import Floats, blank_rows, convert
-from cellwatch.wire.values import parse_id, parse_number, parse_time
+from cellwatch.wire.values import bad_time, parse_id, parse_number, parse_time, sound_times
 
 ABSENT: Any = object()
 _NUMBERS = {float, int, type(None)}
@@ -72,9 +72,8 @@ class Reader:
         """NaN for each that is no time."""
         unit = self.settings.time_unit
         if len(stamps) > 8 and set(map(type, stamps)) <= _NUMBERS:
-            times = convert(np.fromiter(stamps, float, len(stamps)), unit)
-            return np.where(np.isinf(times), np.nan, times)
-        return np.array([parse_time(stamp, unit, self.zone) for stamp in stamps])
+            return sound_times(convert(np.fromiter(stamps, float, len(stamps)), unit))
+        return sound_times(np.array([parse_time(stamp, unit, self.zone) for stamp in stamps]))
 
     def read(self, reading: Any) -> tuple[Samples, list[Refusal]]:
         """The samples of one reading, and what was left out. Raises Refusal if all of it was."""
@@ -134,9 +133,9 @@ class Reader:
 
         usable, left_out = np.isfinite(rows["time"]), []
         if not usable.all():
-            stamp = quoted(stamps[int(usable.argmin())])
-            detail = f"The time {stamp} is neither a number nor RFC 3339."
-            left_out.append(Refusal("bad_time", detail, owner))
+            stamp = stamps[int(usable.argmin())]
+            left_out.append(bad_time(stamp, parse_time(stamp, self.settings.time_unit, self.zone)))
+            left_out[0].cell_id = owner
         temperatures = None
         if given.get("cell_temperatures_c") is not None:
             temperatures = self._grid("cell_temperatures_c", "temperature_c", given, is_frame)
@@ -177,9 +176,7 @@ class Reader:
         if len(lines) != count or any(len(line) != len(lines[0]) for line in lines):
             detail = f"{quoted(self.names[field])} must have a list of one length for each time."
             raise Refusal("bad_shape", detail)
-        if len(lines[0]) > most:
-            detail = f"The pack is over the limit of {most} cells (input.max_pack_cells)."
-            raise Refusal("too_large", detail)
+        packs.check_size(len(lines[0]), most)
         self.check_count(count * len(lines[0]))
         values = _numbers([value for line in lines for value in line])
         return self.converted(like, values).reshape(count, len(lines[0]))

@@ -5,10 +5,11 @@ import re
 from datetime import datetime, tzinfo
 from typing import Any
 
+import numpy as np
 import orjson
 
 from cellwatch.wire.rejected import Refusal, quoted
-from cellwatch.wire.units import seconds
+from cellwatch.wire.units import Floats, seconds
 
 # A string, which is passed over, or what JSON lacks but many encoders write: NaN, Infinity, 1e999.
 _NOT_JSON = re.compile(
@@ -18,6 +19,7 @@ _NOT_JSON = re.compile(
 )
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?", re.ASCII)
 _HARMLESS = str.maketrans("", "", "\xa0\u3000\u200c\u200d")  # spaces and joiners of some scripts
+_LAST_TIME_S = 1e11  # the year 5138
 _LEAP_SECOND = re.compile(r"(?<=\d\d:\d\d:)60")
 
 
@@ -80,6 +82,20 @@ def parse_time(value: Any, unit: str, zone: tzinfo) -> float:
             pass
     time = seconds(parse_number(value), unit)
     return time if math.isfinite(time) else math.nan
+
+
+def sound_times(times: Floats) -> Floats:
+    """NaN in place of those that no clock shows, such as Unix milliseconds taken for seconds."""
+    return np.where(np.abs(times) < _LAST_TIME_S, times, np.nan)
+
+
+def bad_time(value: Any, time: float) -> Refusal:
+    """For a value that was read as `time`, which is not sound."""
+    if math.isnan(time):
+        return Refusal("bad_time", f"The time {quoted(value)} is not a number or a date.")
+    units = [unit for unit in ("ms", "us", "ns") if 1e8 < seconds(time, unit) < _LAST_TIME_S]
+    advice = f' If it is in {units[0]}, set input.time_unit = "{units[0]}".' if units else ""
+    return Refusal("bad_time", f"The time {quoted(value)} is thousands of years away.{advice}")
 
 
 def _instant(text: str, zone: tzinfo) -> float:

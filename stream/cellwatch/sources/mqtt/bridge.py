@@ -41,6 +41,7 @@ async def run_bridge(settings: Settings) -> None:
         forwarding = asyncio.create_task(forwarder.run())
         try:
             while not (await asyncio.wait([forwarding], timeout=_KEEP_AWAKE_S))[0]:
+                listener.check()
                 listener.keep_awake()
             forwarding.result()
         finally:

@@ -10,7 +10,7 @@ import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from cellwatch.config.kafka import split_address
-from cellwatch.config.mqtt import MqttSettings
+from cellwatch.config.mqtt import MqttSettings, Source
 from cellwatch.errors import CellwatchError
 from cellwatch.sources.mqtt.routes import Routes
 from cellwatch.sources.mqtt.spool import Spool
@@ -27,13 +27,14 @@ class Listener:
     def __init__(self, mqtt: MqttSettings, client_id: str, spool: Spool, max_bytes: int) -> None:
         self._mqtt, self._spool, self._max_bytes = mqtt, spool, max_bytes
         self._routes = Routes(mqtt.sources)
-        venus = ["/".join(s.topic.split("/")[:2]) for s in mqtt.sources if s.preset == "victron"]
+        venus = ["/".join(s.topic.split("/")[:2]) for s in mqtt.sources if _is_venus(s)]
         self._serials = [f"{root}/{_SERIAL}" for root in dict.fromkeys(venus)]
         self._filters = self._routes.filters + self._serials
         self._portals = {root.rpartition("/")[2] for root in venus} - {"+"}
         self._stopping = threading.Event()
         self._first: queue.Queue[str | None] | None = queue.Queue()  # how the first try went
         self._up = False
+        self._thread = threading.current_thread()
 
         client = paho.Client(
             CallbackAPIVersion.VERSION2, client_id, clean_session=False, manual_ack=True
@@ -68,6 +69,10 @@ class Listener:
         self._client.disconnect()
         self._client.loop_stop()
 
+    def check(self) -> None:
+        if not self._thread.is_alive():  # better to exit than to run on deaf
+            raise CellwatchError("the MQTT client has failed")
+
     def keep_awake(self) -> None:
         """Venus sends only for a minute after being asked. Asking also refreshes every value."""
         for portal in list(self._portals):
@@ -83,7 +88,7 @@ class Listener:
         if reason.is_failure:
             self._report(f"it refused us ({reason}); check mqtt.username and mqtt.password")
         else:
-            self._up = True
+            self._up, self._thread = True, threading.current_thread()
             client.subscribe([(topic, 1) for topic in self._filters])
             if (first := self._first) and flags.session_present:
                 first.put(None)  # a backlog comes before the answer, and must be drained
@@ -112,7 +117,7 @@ class Listener:
             topic = ""
         route = self._routes.find(topic)
         source = self._mqtt.sources[route.source] if route else None
-        if (source and source.preset == "victron") or (
+        if (source and _is_venus(source)) or (
             topic.endswith(_SERIAL) and any(paho.topic_matches_sub(s, topic) for s in self._serials)
         ):
             self._wake(topic.split("/")[1])
@@ -138,6 +143,11 @@ class Listener:
                 warned = True
                 self._stopping.wait(0.2)
         return False
+
+
+def _is_venus(source: Source) -> bool:
+    """Under another root the topics are relayed, and whoever relays them keeps it awake."""
+    return source.preset == "victron" and source.topic.startswith("N/")
 
 
 def _cause(error: Exception) -> str:
