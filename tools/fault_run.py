@@ -20,12 +20,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import orjson
-from cellwatch.sources.simulator import SimulatedFleet
 from confluent_kafka import Consumer, TopicPartition
 
 from cellwatch.config.profiles import load_profile
 from cellwatch.kafka.local import LocalBroker
 from cellwatch.kafka.outbox import Message
+from cellwatch.sources.simulator import SimulatedFleet
 from tools.compare import Verdict, judge
 from tools.rig import CELLWATCH, Rig, Worker, gateway_messages, until
 

@@ -110,7 +110,7 @@ class Rig:
         self.folder, self.path = folder, folder / "settings.toml"
         self.workers: list[Worker] = []
         self._values: dict[str, Any] = {"kafka": {"broker": broker, "prefix": prefix}}
-        self._homes: dict[bytes | None, int] = {None: 0}
+        self._homes: dict[bytes | None, int] = {}
         self.configure(**settings)
 
     def __enter__(self) -> Self:

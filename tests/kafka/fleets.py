@@ -3,12 +3,12 @@
 import functools
 
 import orjson
-from cellwatch.pipeline import Pipeline
-from cellwatch.sources.simulator import SimulatedFleet
-from cellwatch.wire.encode import encode
 
 from cellwatch.config.profiles import load_profile
+from cellwatch.pipeline import Pipeline
+from cellwatch.sources.simulator import SimulatedFleet
 from cellwatch.wire.decode import Decoder
+from cellwatch.wire.encode import encode
 from tools.compare import PER_CELL, compare
 from tools.rig import gateway_messages
 

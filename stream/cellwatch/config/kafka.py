@@ -1,10 +1,10 @@
 """The [kafka] and [worker] tables of the settings."""
 
-from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, SecretStr, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from cellwatch.config.credentials import Credentials
 from cellwatch.model.section import Section
 
 
@@ -16,7 +16,7 @@ def split_address(address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-class KafkaSettings(Section):
+class KafkaSettings(Credentials):
     """Where the broker is and how to use it."""
 
     broker: str = Field(default="127.0.0.1:9092", description="HOST:PORT, or several with commas.")
@@ -37,17 +37,7 @@ class KafkaSettings(Section):
     connect_s: float = Field(
         default=10.0, gt=0, description="How long to try the broker at the start."
     )
-
-    tls: bool = False
-    ca_file: Path | None = Field(
-        default=None, description="Trusted instead of the system's authorities."
-    )
-    cert_file: Path | None = Field(default=None, description="A client certificate, in PEM.")
-    key_file: Path | None = None
     sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
-    username: str | None = None
-    password: SecretStr | None = None
-    password_file: Path | None = None
 
     @field_validator("broker")
     @classmethod
@@ -63,12 +53,6 @@ class KafkaSettings(Section):
             raise ValueError("sasl needs a username, and a password or a password_file")
         if not self.sasl and (self.username or secret):
             raise ValueError("a username or password needs sasl, to name the mechanism")
-        if self.password and self.password_file:
-            raise ValueError("give password or password_file, not both")
-        if not self.tls and (self.ca_file or self.cert_file or self.key_file):
-            raise ValueError("ca_file, cert_file and key_file need tls = true")
-        if self.key_file and not self.cert_file:
-            raise ValueError("key_file needs cert_file")
         return self
 
     def topic(self, name: str) -> str:
@@ -83,7 +67,7 @@ class WorkerSettings(Section):
         default=30.0, gt=0, le=3600, description="Most time between checkpoints."
     )
     session_s: float = Field(
-        default=6.0, ge=1, le=300, description="Until a dead worker is replaced."
+        default=10.0, ge=1, le=300, description="Until a dead worker is replaced."
     )
     stall_s: float = Field(
         default=120.0, ge=4, description="A worker that is stuck this long exits."

@@ -50,52 +50,23 @@ def _unless_reported(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -
         loop.default_exception_handler(context)
 
 
-def _tls_context(kafka: KafkaSettings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=kafka.ca_file)
-    except OSError as error:
-        raise CellwatchError(f"cannot use kafka.ca_file {kafka.ca_file}: {error}") from error
-    if kafka.cert_file:
-        try:
-            context.load_cert_chain(kafka.cert_file, kafka.key_file, password="")
-        except OSError as error:
-            raise CellwatchError(
-                f"cannot use kafka.cert_file {kafka.cert_file} and its key, "
-                f"which must be unencrypted PEM: {error}"
-            ) from error
-    return context
-
-
-def _password(kafka: KafkaSettings) -> str:
-    if kafka.password_file is None:
-        return kafka.password.get_secret_value() if kafka.password else ""
-    try:
-        return kafka.password_file.read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except (OSError, UnicodeError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
-        raise CellwatchError(
-            f"cannot read kafka.password_file {kafka.password_file}: {cause}"
-        ) from None
-
-
 def _security(kafka: KafkaSettings) -> dict[str, Any]:
     protocol = "SSL" if kafka.tls else "PLAINTEXT"
     options: dict[str, Any] = {
         "security_protocol": f"SASL_{protocol}" if kafka.sasl else protocol,
-        "ssl_context": _tls_context(kafka) if kafka.tls else None,
+        "ssl_context": kafka.tls_context("kafka") if kafka.tls else None,
     }
     if kafka.sasl:
         options["sasl_mechanism"] = kafka.sasl
         options["sasl_plain_username"] = kafka.username
-        options["sasl_plain_password"] = _password(kafka)
+        options["sasl_plain_password"] = kafka.secret("kafka")
     return options
 
 
 def connection(kafka: KafkaSettings) -> dict[str, Any]:
     """The arguments that every aiokafka client takes. They hold the password: never log them."""
-    return {"bootstrap_servers": kafka.broker.split(","), "client_id": "cellwatch"} | _security(
-        kafka
-    )
+    servers = kafka.broker.split(",")
+    return {"bootstrap_servers": servers, "client_id": "cellwatch", **_security(kafka)}
 
 
 def new_producer(kafka: KafkaSettings, **options: Any) -> AIOKafkaProducer:

@@ -1,0 +1,149 @@
+"""Print the table of docs/performance.md.
+
+python -m tools.benchmark [core] [forecast] [worker] [latency] [scale] [start]
+"""
+
+import argparse
+import contextlib
+import functools
+import gc
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from cellwatch.kafka.local import LocalBroker
+from tools.benchmark import core, worker
+from tools.rig import Rig
+
+CELLS, STEPS = 10_000, 600
+MANY_CELLS, MANY_STEPS = 100_000, 100
+PARTS = ("core", "forecast", "worker", "latency", "scale", "start")
+
+Row = tuple[str, str, str, bool | None]  # measure, figure, target, and whether that is met
+
+
+def micro(seconds: float) -> str:
+    return f"{seconds * 1e6:,.1f} µs"
+
+
+def giga(count: float) -> str:
+    return f"{count / 1e9:.2f} GB"
+
+
+def versus(peer: str, theirs_s: float, ours_s: float, times: int) -> Row:
+    theirs = micro(theirs_s) if theirs_s < 1 else f"{theirs_s:.0f} s"
+    figure = f"{theirs}: {theirs_s / ours_s:,.{0 if times > 5 else 1}f} times ours"
+    return (
+        f"… {peer}",
+        figure,
+        f"{times:,} times" if times > 1 else "no less",
+        theirs_s >= times * ours_s,
+    )
+
+
+class Benchmark:
+    """Each part is a method that yields its rows."""
+
+    def __init__(self, folder: Path, stack: contextlib.ExitStack, peers: str) -> None:
+        self._folder, self._stack, self._peers = folder, stack, peers
+
+    def core(self) -> Iterator[Row]:
+        ours_s = core.sample_s(CELLS, STEPS // 2)
+        yield "Core, a sample", micro(ours_s), "", None
+        yield versus("ProgPy's UKF and particle filter", self._peer("progpy_sample"), ours_s, 400)
+
+    def forecast(self) -> Iterator[Row]:
+        ours_s = core.forecast_s()
+        yield "One EOD forecast", f"under {micro(ours_s)}", "", None
+        yield versus("ProgPy's Monte Carlo", self._peer("progpy_forecast"), ours_s, 10_000)
+
+    def worker(self) -> Iterator[Row]:
+        rig, run = self._drained
+        rate = f"{micro(run.message_s)}, or {round(1 / run.message_s, -3):,.0f} a second"
+        yield f"Worker, a message, {CELLS:,} cells", rate, "", None
+        source = rig.kafka.broker, rig.kafka.topic("telemetry")
+        faust_s = self._peer("faust_parsing", *source, "300000", python=sys.executable)
+        yield versus("a Faust agent that only parses", faust_s, run.message_s, 5)
+        quix_s = self._peer("quix_counting", *source, "1500000")
+        yield versus("Quix Streams counting per key", quix_s, run.message_s, 1)
+        both = f"{giga(run.early_bytes)}, {giga(run.final_bytes)}"
+        flat = run.final_bytes < 1.15 * run.early_bytes
+        yield f"Memory after {STEPS // 10} and {STEPS} samples a cell", both, "flat", flat
+
+    def latency(self) -> Iterator[Row]:
+        per_s = round(0.5 / self._drained[1].message_s, -3)
+        run = worker.paced(self._rig("paced"), CELLS, per_s, seconds=45)
+        median, p99 = np.percentile(run.delays_s, [50, 99]) * 1000
+        figure = f"median {median:.0f} ms, p99 {p99:.0f} ms, of {len(run.delays_s):,} alerts"
+        yield f"Sample to alert, at {per_s:,.0f} a second", figure, "p99 under 250 ms", p99 < 250
+        yield "… CPU at that rate", f"{run.cores:.2f} cores", "", None
+
+    def scale(self) -> Iterator[Row]:
+        few, rig = self._drained[1], self._rig("many")
+        worker.fill(rig, MANY_CELLS, MANY_STEPS)
+        run = worker.drain(rig, MANY_CELLS * MANY_STEPS)
+        growth = run.message_s / few.message_s
+        figure = f"{micro(run.message_s)}: {growth:.2f} times that at {CELLS:,}"
+        yield f"Worker, a message, {MANY_CELLS:,} cells", figure, "1.5 times", growth <= 1.5
+        each = (run.peak_bytes - few.peak_bytes) / (MANY_CELLS - CELLS)
+        yield "Peak memory, a further cell", f"{each / 1000:.1f} KB", "16 KB", each <= 16_000
+        again = worker.restore(rig, MANY_CELLS)
+        for when, peak in (("", run.peak_bytes), (", restored", again.peak_bytes)):
+            yield f"Peak memory, {MANY_CELLS:,} cells{when}", giga(peak), "3 GB", peak < 3e9
+        yield f"Start and restore, {MANY_CELLS:,} cells", f"{again.seconds:.0f} s", "", None
+
+    def start(self) -> Iterator[Row]:
+        help_s, replay_s = core.help_s(), core.small_replay_s(self._folder)
+        yield "`cellwatch --help`", f"{help_s:.2f} s", "0.5 s", help_s <= 0.5
+        yield "Replay of 1,500 samples, with its report", f"{replay_s:.1f} s", "3 s", replay_s <= 3
+
+    @functools.cached_property
+    def _broker(self) -> LocalBroker:
+        return self._stack.enter_context(LocalBroker(self._folder / "broker"))
+
+    @functools.cached_property
+    def _drained(self) -> tuple[Rig, "worker.Drained"]:
+        rig = self._rig("few")
+        worker.fill(rig, CELLS, STEPS)
+        return rig, worker.drain(rig, CELLS * STEPS)
+
+    def _rig(self, name: str) -> Rig:
+        return self._stack.enter_context(Rig(self._folder / name, self._broker.address, name))
+
+    def _peer(self, *arguments: str, python: str | None = None) -> float:
+        command = [python or self._peers, "-P", Path(__file__).with_name("peers.py"), *arguments]
+        # Idle BLAS threads spin, which would count against the peer.
+        env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+        done = subprocess.run(command, cwd=self._folder, env=env, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(f"{arguments[0]} failed; see --peers\n{done.stderr[-2000:]}")
+        return float(done.stdout.split()[-1])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--peers", default=sys.executable, help="a Python with the bench extra")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    gc.set_threshold(100_000, 10, 10)  # as in the worker
+    print("| Measure | Figure | Target |\n|---|---|---|")
+    missed = False
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        benchmark = Benchmark(Path(folder), stack, given.peers)
+        for part in given.parts or PARTS:
+            for measure, figure, target, met in getattr(benchmark, part)():
+                short = bool(target) and not met
+                print(f"| {measure} | {figure} | {target}{': missed' * short} |", flush=True)
+                missed |= short
+    sys.exit(int(missed))
+
+
+if __name__ == "__main__":
+    main()

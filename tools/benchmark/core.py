@@ -1,0 +1,56 @@
+"""The measures that need no broker."""
+
+import statistics
+import subprocess
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from cellwatch.config.profiles import load_profile
+from cellwatch.model.profile import ProfileSet
+from cellwatch.model.samples import Samples
+from cellwatch.pipeline import Pipeline
+from tools.benchmark.load import PROFILE, discharging
+from tools.rig import CELLWATCH, gateway_messages
+
+
+def _cost_s(batches: Iterable[Samples]) -> float:
+    profiles = ProfileSet(load_profile(PROFILE))
+    Pipeline(profiles, 10).feed(next(discharging(1, 1, 600)))  # loads the compiled code
+    pipeline, spent_s, count = Pipeline(profiles, 10), 0.0, 0
+    for samples in batches:
+        began = time.process_time()
+        pipeline.feed(samples)
+        spent_s += time.process_time() - began
+        count += len(samples)
+    return spent_s / count
+
+
+def sample_s(cells: int, steps: int) -> float:
+    return _cost_s(discharging(cells, steps))
+
+
+def forecast_s() -> float:
+    """An upper bound: all the work for a sample, at a step so long that every sample weighs the
+    particles, renews the forecast and is published."""
+    return _cost_s(discharging(2000, 20, step_s=120))
+
+
+def _wall_s(*arguments: object) -> float:
+    def once() -> float:
+        began = time.perf_counter()
+        subprocess.run([*CELLWATCH, *map(str, arguments)], check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    return statistics.median(once() for _ in range(5))
+
+
+def help_s() -> float:
+    return _wall_s("--help")
+
+
+def small_replay_s(folder: Path) -> float:
+    """One cell's discharge, charge and next discharge, with the report."""
+    lines = [gateway_messages(samples)[0][1] or b"" for samples in discharging(1, 1500, 10)]
+    (folder / "small.jsonl").write_bytes(b"\n".join(lines))
+    return _wall_s("replay", folder / "small.jsonl", "--out", folder / "small")

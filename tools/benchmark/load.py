@@ -1,0 +1,19 @@
+"""The benchmark's fleet. Every cell is under load, which is when a sample costs most."""
+
+from collections.abc import Iterator
+
+from cellwatch.config.profiles import load_profile
+from cellwatch.model.samples import Samples
+from cellwatch.sources.simulator import SimulatedFleet
+
+PROFILE = "generic-nmc"
+_RESTING_S = 600  # the simulator's cells have all begun to discharge by then
+
+
+def discharging(cells: int, steps: int, step_s: float = 1.0) -> Iterator[Samples]:
+    """One sample of every cell at a time."""
+    fleet = SimulatedFleet(load_profile(PROFILE), cells, step_s=step_s)
+    for _ in range(round(_RESTING_S / step_s)):
+        fleet.advance(1)
+    for _ in range(steps):
+        yield fleet.advance(1)
