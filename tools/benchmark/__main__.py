@@ -71,6 +71,7 @@ class Benchmark:
         yield versus("a Faust agent that only parses", faust_s, run.message_s, 5)
         quix_s = self._peer("quix_counting", *source, "1500000")
         yield versus("Quix Streams counting per key", quix_s, run.message_s, 1)
+        yield "Worker, a cell's first cycle", f"{run.cycle_s * 1000:.1f} ms", "", None
         both = f"{giga(run.early_bytes)}, {giga(run.final_bytes)}"
         flat = run.final_bytes < 1.15 * run.early_bytes
         yield f"Memory after {STEPS // 10} and {STEPS} samples a cell", both, "flat", flat
@@ -85,13 +86,12 @@ class Benchmark:
 
     def scale(self) -> Iterator[Row]:
         few, rig = self._drained[1], self._rig("many")
-        worker.fill(rig, MANY_CELLS, MANY_STEPS)
-        run = worker.drain(rig, MANY_CELLS * MANY_STEPS)
+        run = worker.drain(rig, MANY_CELLS, MANY_STEPS)
         growth = run.message_s / few.message_s
         figure = f"{micro(run.message_s)}: {growth:.2f} times that at {CELLS:,}"
         yield f"Worker, a message, {MANY_CELLS:,} cells", figure, "1.5 times", growth <= 1.5
-        each = (run.peak_bytes - few.peak_bytes) / (MANY_CELLS - CELLS)
-        yield "Peak memory, a further cell", f"{each / 1000:.1f} KB", "16 KB", each <= 16_000
+        each = (run.whole_bytes - few.whole_bytes) / (MANY_CELLS - CELLS)
+        yield "Memory, each further cell", f"{each / 1000:.1f} KB", "16 KB", each <= 16_000
         again = worker.restore(rig, MANY_CELLS)
         for when, peak in (("", run.peak_bytes), (", restored", again.peak_bytes)):
             yield f"Peak memory, {MANY_CELLS:,} cells{when}", giga(peak), "3 GB", peak < 3e9
@@ -109,8 +109,7 @@ class Benchmark:
     @functools.cached_property
     def _drained(self) -> tuple[Rig, "worker.Drained"]:
         rig = self._rig("few")
-        worker.fill(rig, CELLS, STEPS)
-        return rig, worker.drain(rig, CELLS * STEPS)
+        return rig, worker.drain(rig, CELLS, STEPS)
 
     def _rig(self, name: str) -> Rig:
         return self._stack.enter_context(Rig(self._folder / name, self._broker.address, name))

@@ -32,21 +32,25 @@ def memory_bytes(worker: Worker, kind: str) -> int:
     return 1024 * int(re.findall(rf"{kind}:\s*(\d+)", status)[0])
 
 
-def fill(rig: Rig, cells: int, steps: int) -> None:
-    rig.send_all(map(gateway_messages, discharging(cells, steps)))
+def end_a_cycle(rig: Rig, ids: list[str]) -> None:
+    """Give every cell its slow state too, which would take hours of samples."""
+    cycle = {"cycle": 1, "capacity_ah": rig.settings.load().capacity_ah}
+    rig.send([(c.encode(), orjson.dumps({"cell_id": c, **cycle})) for c in ids], to="cycles")
 
 
 class Drained(NamedTuple):
     message_s: float
     early_bytes: int  # after a tenth of the run
     final_bytes: int
+    cycle_s: float
+    whole_bytes: int  # with slow state
     peak_bytes: int
-    saved_bytes: float  # before compression
 
 
-def drain(rig: Rig, count: int) -> Drained:
+def drain(rig: Rig, cells: int, steps: int) -> Drained:
     """Work through a backlog. The cost is from a tenth of the way to the last checkpoint."""
-    worker = rig.start()
+    rig.send_all(map(gateway_messages, discharging(cells, steps)))
+    worker, count = rig.start(), cells * steps
 
     def reach(goal: int) -> None:
         until(lambda: worker.metric("samples_total") >= goal, "samples", _PATIENCE_S, 0.25)
@@ -56,12 +60,16 @@ def drain(rig: Rig, count: int) -> Drained:
     first, began_s = worker.metric("samples_total"), cpu_s(worker)
     reach(count)
     rig.settle()
+    ended_s, final = cpu_s(worker), memory_bytes(worker, "VmRSS")
+    end_a_cycle(rig, next(discharging(cells, 1, 600)).cell_ids)
+    rig.settle()
     found = Drained(
-        (cpu_s(worker) - began_s) / (count - first),
+        (ended_s - began_s) / (count - first),
         early,
+        final,
+        (cpu_s(worker) - ended_s) / cells,
         memory_bytes(worker, "VmRSS"),
         memory_bytes(worker, "VmHWM"),
-        worker.metric("checkpoint_bytes_total"),
     )
     if worker.metric("rejected_total") or worker.metric("restores_total") != rig.kafka.partitions:
         raise RuntimeError(f"the run was not clean:\n{worker.log}")

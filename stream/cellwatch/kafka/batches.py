@@ -110,6 +110,7 @@ async def fetch(
         elif result.check_assignment(source) and source in wanted:
             raw = result._partition_records
             batch = unpack(source, raw.next_fetch_offset, raw._records, raw._aborted_transactions)
+            raw._records = None  # `raw` is in a cycle, and would keep the fetch until a collection
             result._assignment.state_value(source).consumed_to(batch.end)
             batches.append(batch)
     if results:

@@ -65,6 +65,8 @@ class BatchApp(faust.App):
         self.boot_strategy.enable_kafka_producer = False
 
     def done(self, batch: Batch) -> None:
+        # Faust's event holds the batch in a cycle, which may not be collected for a long time.
+        batch.offsets, batch.keys, batch.values = [], [], []
         self.busy.discard(batch.source)
         self.freed.set()
 

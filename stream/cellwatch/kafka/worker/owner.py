@@ -81,7 +81,7 @@ class Owner:
             self._kafka,
             transactional_id=f"{self._changelog.topic}-{self.number}",
             transaction_timeout_ms=300_000,
-            compression_type="lz4",
+            compression_type="snappy",  # aiokafka's lz4 takes 20 times as long
         )
         async with started(writer):
             partition = await self._restore(outbox)

@@ -35,7 +35,7 @@ def run_worker(settings: Settings, *, reset_state: bool = False) -> None:
         "reading %s at %s; %s/health and /metrics", kafka.topic("telemetry"), kafka.broker, url
     )
     _compile(context)
-    # A batch is thousands of short-lived objects with no cycles, and collecting finds nothing.
+    # A batch is thousands of short-lived objects with no cycles: do not collect for those.
     gc.freeze()
     gc.set_threshold(100_000, 10, 10)
     with explained(kafka):
@@ -50,6 +50,13 @@ def _compile(context: Context) -> None:
     pipeline.feed_cycles([{"cell_id": "-", "cycle": 1, "capacity_ah": profile.capacity_ah}])
 
 
+async def _collect() -> None:
+    """By the clock, since the few cycles that the clients leave can hold large buffers."""
+    while True:
+        await asyncio.sleep(10)
+        gc.collect()
+
+
 async def _work(context: Context, health: Health) -> None:
     stop = asyncio.Event()
     loop = asyncio.get_running_loop()
@@ -59,7 +66,7 @@ async def _work(context: Context, health: Health) -> None:
     async with started(new_consumer(context.settings.kafka)) as context.probe:
         worker = Worker(context)
         tasks = [worker.spawn(worker.app.start()), worker.spawn(Monitor(worker, health).run())]
-        tasks.append(worker.spawn(stop.wait()))
+        tasks += [worker.spawn(_collect()), worker.spawn(stop.wait())]
         try:
             await asyncio.wait([tasks[-1], worker.failure], return_when=asyncio.FIRST_COMPLETED)
             worker.stopping = True
