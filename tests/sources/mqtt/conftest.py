@@ -3,6 +3,7 @@ import os
 import shutil
 import socket
 import subprocess
+import threading
 import time
 
 import paho.mqtt.client as paho
@@ -50,6 +51,16 @@ class Mosquitto:
         client = self.client()
         for sending in [client.publish(topic, payload, qos=1) for topic, payload in messages]:
             sending.wait_for_publish(30)
+        client.disconnect()
+        client.loop_stop()
+
+    def ask(self, topic, answer):
+        """Publish to `topic`, and wait for a message on `answer`."""
+        client, answered = self.client(), threading.Event()
+        client.on_message = lambda *_: answered.set()
+        client.subscribe(answer)
+        client.publish(topic, b"{}", qos=1)
+        assert answered.wait(60)
         client.disconnect()
         client.loop_stop()
 

@@ -73,10 +73,13 @@ def test_nothing_is_lost_while_kafka_is_away_though_the_bridge_is_killed(
     )
     voltage, current = (f"N/1/battery/2/Dc/0/{name}" for name in ("Voltage", "Current"))
 
-    def send(first, last):
-        for start in range(first, last, 100):
-            numbers = range(start, start + 100)
+    def send(first, last, *, heard=True):
+        """Never so far ahead of the bridge that Mosquitto's own queue overflows."""
+        for start in range(first, last, 500):
+            numbers = range(start, min(start + 500, last))
             mosquitto.publish(("cells/a", f'{{"voltage_v": 3, "current_a": {n}}}') for n in numbers)
+            if heard:  # it answers a new Venus once it has read all that came before
+                mosquitto.ask(f"N/{start}/system/0/Serial", f"R/{start}/keepalive")
 
     def currents(records, cell):
         return [record["current_a"] for record in records if record["cell_id"] == cell]
@@ -93,10 +96,10 @@ def test_nothing_is_lost_while_kafka_is_away_though_the_bridge_is_killed(
         send(100, 1500)
         bridge.kill()
         bridge.wait()
-        send(1500, 1600)
+        send(1500, 1600, heard=False)
         bridge = run("bridge", "--settings", "s.toml", until="listening to")
-        send(1600, 3000)
         mosquitto.publish([(current, '{"value": -2}')])  # its voltage came before the kill
+        send(1600, 3000)
         back = time.time()
         local.start()
 
@@ -108,7 +111,13 @@ def test_nothing_is_lost_while_kafka_is_away_though_the_bridge_is_killed(
         assert list(dict.fromkeys(currents(records, "a"))) == list(range(3000))
         assert currents(records, "shed") == [1, 2]
         assert all(record["key"] == record["cell_id"].encode() for record in records)
-        assert max(record["time"] for record in records) < back + 2, "stamped on arrival"
+        assert max(record["time"] for record in records) < back, "stamped on arrival"
+
+        local.kill()  # and now the same bridge lives through an outage
+        send(3000, 4200)
+        local.start()
+        records = read(kafka, "telemetry", lambda got: 4199 in currents(got, "a"))
+        assert [n for n in currents(records, "a") if n >= 3000] == list(range(3000, 4200))
         bridge.terminate()
         assert bridge.wait(30) == 0
 

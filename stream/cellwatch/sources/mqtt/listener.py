@@ -2,6 +2,7 @@
 
 import logging
 import queue
+import socket
 import ssl
 import threading
 from typing import Any
@@ -46,6 +47,7 @@ class Listener:
         client.reconnect_delay_set(1, 5)
         client.on_connect, client.on_disconnect = self._connected, self._disconnected
         client.on_subscribe, client.on_message = self._subscribed, self._message
+        client.on_socket_open = _no_delay
         self._client = client
 
     def start(self) -> None:
@@ -143,6 +145,11 @@ class Listener:
                 warned = True
                 self._stopping.wait(0.2)
         return False
+
+
+def _no_delay(client: Any, _: Any, link: Any) -> None:
+    """The broker sends only a few messages ahead of our acknowledgements, which must not wait."""
+    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _is_venus(source: Source) -> bool:
