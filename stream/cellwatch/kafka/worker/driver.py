@@ -8,7 +8,6 @@ for the offsets that the state has reached, and not for those after the last fet
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Any
 
@@ -23,7 +22,9 @@ from cellwatch.kafka.batches import Batch, fetch
 from cellwatch.kafka.client import new_consumer
 from cellwatch.kafka.worker.assignor import Assignor
 
-_PACE_S = 0.02  # between fetches: under a light load, tiny batches would take a whole core
+# The broker holds a fetch for this long or this much. A batch has a fixed cost, so tiny ones would
+# take a whole core under any load.
+_GATHER_MS, _GATHER_BYTES = 50, 512 << 10
 _WAIT_S = 0.1
 
 logging.getLogger(__name__).setLevel(logging.ERROR)  # where Faust's services note each step
@@ -99,7 +100,8 @@ class _Thread(stock.AIOKafkaConsumerThread):
             session_timeout_ms=session_ms,
             heartbeat_interval_ms=session_ms // 8,
             rebalance_timeout_ms=35_000,  # under the 40 s after which a request is given up
-            fetch_max_wait_ms=int(_WAIT_S * 1000),
+            fetch_max_wait_ms=_GATHER_MS,
+            fetch_min_bytes=_GATHER_BYTES,
             fetch_max_bytes=16 << 20,
         )
 
@@ -115,7 +117,6 @@ class _Thread(stock.AIOKafkaConsumerThread):
 class _Consumer(stock.Consumer):
     app: BatchApp
     _thread: _Thread
-    _fetched_at = 0.0
     _rebalances = 0
 
     def _new_consumer_thread(self) -> _Thread:
@@ -129,8 +130,6 @@ class _Consumer(stock.Consumer):
             self._rebalances = app.rebalancing_count
             app.busy.clear()
         await self._fast_agent_idle()
-        await asyncio.sleep(self._fetched_at + _PACE_S - time.monotonic())
-        self._fetched_at = time.monotonic()
         wanted = {source: at for source, at in app.positions().items() if source not in app.busy}
         try:
             batches = await self._thread.batches(wanted)
