@@ -97,6 +97,8 @@ def test_a_pack_in_numbered_columns(tmp_path):
     "content",
     [
         "cell_id,cycle,capacity_ah\na,1,1.1\na,2,1.05\n",
+        "cell_id;cycle;capacity_ah\na;1;1.100\na;2;1.050\n",
+        'cell_id,cycle,capacity_ah\na,1,"1,100"\na,2,"1,050"\n',
         "Cell;Cycle Index;Discharge Capacity (mAh)\na;1;1100\na;2;1050\n",
         '{"cell_id":"a","cycle":1,"capacity_ah":1.1}\n{"cell_id":"a","cycle":2,"capacity_ah":1.05}',
     ],

@@ -66,12 +66,13 @@ def is_blank(value: Any) -> bool:
 class Numbers:
     """Reads the number columns of one file, and remembers which decimal mark they use."""
 
-    def __init__(self, decimal: str, usual: str | None, volts: set[int]) -> None:
+    def __init__(self, decimal: str, usual: str | None, small: dict[int, int]) -> None:
         """`usual` is the mark to take when every number could be read both ways.
 
-        `volts` are the columns in which 3,712 cannot be thousands.
+        `small` has the columns in which a number such as 3,712 cannot be thousands, each with
+        the first digit from which that holds.
         """
-        self._volts = volts
+        self._small = small
         self._given, self._usual = None if decimal == "auto" else decimal, usual
         self._marks: dict[int, str] = {}
 
@@ -81,7 +82,7 @@ class Numbers:
             return
         if not self._usual and not any(_has(values, ",") for values in columns.values()):
             return
-        votes = {k: Counter(_votes(values, k in self._volts)) for k, values in columns.items()}
+        votes = {k: Counter(_votes(values, self._small.get(k))) for k, values in columns.items()}
         total = sum(votes.values(), Counter(self._marks.values()))
         unsure = [vote for vote in total if len(vote) > 1]
         if not (total["."] or total[","]):
@@ -144,7 +145,7 @@ def _has(values: Values, mark: str) -> bool:
     return is_text(values) and bool(pc.any(pc.match_substring(values, mark)).as_py())
 
 
-def _votes(values: Values, volts: bool) -> Iterable[str]:
+def _votes(values: Values, small_from: int | None) -> Iterable[str]:
     """For each number with a mark: the decimal mark that it shows, or itself if it shows none."""
     if is_text(values):
         values = values.filter(pc.match_substring_regex(values, "[.,]"))[:2000].to_pylist()
@@ -156,5 +157,7 @@ def _votes(values: Values, volts: bool) -> Iterable[str]:
                 yield marks[-1]
             elif len(marks) > 1:
                 yield other
+            elif small_from and abs(int(text.partition(marks[0])[0])) >= small_from:
+                yield marks[0]
             else:
-                yield marks[0] if volts and text[:2] != f"1{marks[0]}" else text
+                yield text

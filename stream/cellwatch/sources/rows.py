@@ -37,8 +37,11 @@ class Rows:
         self._columns = table.layout.columns
         self._extra = [name for name in extra if name in self._columns]
         columns = chain(self._columns.values(), *table.layout.per_cell.values())
-        volts = {column.index for column in columns if column and column.unit == "V"}
-        self._numbers = Numbers(self._settings.decimal, table.usual_decimal, volts)
+        # There are packs of over 1,000 V but not 2,000, and 1,100 Ah is a cell of 1.1.
+        small = {column.index: 2 for column in columns if column and column.unit == "V"}
+        if (capacity := self._columns.get("capacity_ah")) and capacity.unit != "mAh":
+            small[capacity.index] = 1
+        self._numbers = Numbers(self._settings.decimal, table.usual_decimal, small)
         self._timeline = None
         if "time" in self._columns:
             self._timeline = Timeline(table, self._numbers, self._settings)
