@@ -36,6 +36,20 @@ def test_cells_that_need_attention_come_first():
     assert [a["cell_id"] for a in board.alerts(5)["alerts"]] == ["hot", "low"]
 
 
+def test_worn_cells_do_not_hide_one_that_needs_attention_now():
+    board = board_of(
+        ("health", health("dead", 1, soh=0.7)),
+        ("alerts", alert("dead", "eol_reached", time=9)),
+        ("alerts", alert("dead", "imbalance", time=3)),
+        ("alerts", alert("aged", "eol_approaching", time=9)),
+        ("alerts", alert("low", "eod_imminent", time=2)),
+        ("alerts", alert("hot", "thermal_runaway", time=1)),
+    )
+    assert ids(board) == ["hot", "dead", "low", "aged"]
+    listed = [a["cell_id"] for a in board.alerts(9)["alerts"]]
+    assert listed == ["hot", "dead", "dead", "low", "aged"]
+
+
 def test_unknown_values_sort_last_in_both_directions():
     left = {"a": None, "b": 5.0, "c": 0.0}
     board = board_of(*(("estimates", estimate(name, 0, eod_s=s)) for name, s in left.items()))

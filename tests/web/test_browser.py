@@ -12,7 +12,7 @@ def test_find_a_cell_among_10000_open_it_and_see_an_alert_arrive(site, page):
     site.add("health", *(health("cell-07421", n, **methods) for n in (9, 10)))
     page.goto(site.url)
     expect(page.locator("#shown")).to_contain_text("20 of 10,000")
-    page.get_by_role("searchbox").fill("7421")
+    page.get_by_role("searchbox").press_sequentially("7421")
     expect(page.locator("#cells tr")).to_have_count(1)
     page.get_by_role("link", name="cell-07421").click()
     expect(page.locator("#cell-status")).to_have_text("Normal")
@@ -28,6 +28,21 @@ def test_find_a_cell_among_10000_open_it_and_see_an_alert_arrive(site, page):
     site.add("alerts", alert("cell-07421", "eod_imminent", False, message="It is charging."))
     expect(page.locator("#cell-resolved")).to_contain_text("It is charging.")
     expect(page.locator("#cell-firing")).to_be_hidden()
+
+
+def test_filtering_sorting_and_paging(site, page):
+    site.add("estimates", *(estimate(f"c{n:02}", 0, soc=1 - n / 50) for n in range(45)))
+    site.add("alerts", alert("c30", "over_voltage"))
+    page.goto(site.url)
+    first = page.locator("#cells td.id").first
+    expect(first).to_have_text("c30")
+    for button, shows in (("Charge", "c44"), ("Next", "c24"), ("Charge", "c00")):
+        page.get_by_role("button", name=button).click()
+        expect(first).to_have_text(shows)
+    page.get_by_role("button", name="Critical").click()
+    expect(page.locator("#cells td.id")).to_have_text(["c30"])
+    page.get_by_role("searchbox").press("Enter")
+    expect(page.locator("#cell-id")).to_have_text("c30")
 
 
 def test_markup_shows_as_text_on_the_dashboard(site, page):

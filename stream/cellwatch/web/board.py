@@ -74,12 +74,14 @@ class Cell:
 
     def rank(self) -> None:
         """Work out, when alerts or health change, what each request asks of every cell."""
-        self.firing = sorted((a for a in self.alerts if a["state"] == "firing"), key=_by_severity)
+        self.firing = sorted((a for a in self.alerts if a["state"] == "firing"), key=_by_urgency)
         self.alarm = ""
         if self.firing:
             self.alarm = "critical" if self.firing[0]["severity"] == "critical" else "warning"
         # Slow figures break ties, so that rows do not jump about under the pointer.
-        self.urgency = -len(self.firing), round(self.health.get("soh") or 2, 3), self.cell_id
+        soh = round(self.health.get("soh") or 2, 3)
+        can_wait = not self.firing or _can_wait(self.firing[0])
+        self.urgency = can_wait, -len(self.firing), soh, self.cell_id
 
     def value(self, name: str) -> Any:
         return (self.health if name in ("soh", "rul_cycles") else self.estimate).get(name)
@@ -220,9 +222,9 @@ class Board:
         }
 
     def alerts(self, limit: int) -> Record:
-        """The alerts now firing: critical ones first, then the newest."""
+        """The alerts now firing: the most urgent first, then the newest."""
         firing = [alert for cell in self.cells.values() for alert in cell.firing]
-        return {"total": len(firing), "alerts": heapq.nsmallest(limit, firing, key=_by_severity)}
+        return {"total": len(firing), "alerts": heapq.nsmallest(limit, firing, key=_by_urgency)}
 
     def cell(self, cell_id: str) -> Record | None:
         if (cell := self.cells.get(cell_id)) is None:
@@ -236,9 +238,15 @@ class Board:
         }
 
 
-def _by_severity(alert: Record) -> tuple:
+def _can_wait(alert: Record) -> bool:
+    """End of life is a matter of weeks, and a hundred worn cells must not hide a hot one."""
+    return alert["kind"].startswith("eol_")
+
+
+def _by_urgency(alert: Record) -> tuple:
     time = alert.get("time")
-    return alert["severity"] != "critical", -time if isinstance(time, int | float) else 0
+    age = -time if isinstance(time, int | float) else 0
+    return alert["severity"] != "critical", _can_wait(alert), age
 
 
 def _text(value: object) -> str:

@@ -121,6 +121,7 @@ def write_page(path: Path, title: str, blocks: Sequence[Block], *, subtitle: str
 def numeric_columns(table: Table) -> list[bool]:
     return [
         any(isinstance(row[k], int | float) for row in table.rows)
+        or all(row[k] is None for row in table.rows)
         for k in range(len(table.columns))
     ]
 

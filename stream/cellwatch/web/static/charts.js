@@ -119,6 +119,9 @@ function upTo(forecast, high, truth = []) {
   return [0, Math.max(1.4 * usual, banded, ...truth.map((value) => 1.1 * value)) || 1];
 }
 
+const cycleAxis = (first, last) =>
+  axis("Cycle", { range: [first, last], hoverformat: ".0f", ...(last - first < 8 && { dtick: 1 }) });
+
 const METHOD_HUES = ["blue", "orange", "pink", "olive", "violet", "muted"];
 
 /** Capacity so far, and straight lines from there to where each method puts the end of life. */
@@ -145,7 +148,7 @@ function capacity({ history, health, key }) {
       ...forecast,
     ],
     {
-      xaxis: axis("Cycle", { range: [history.cycle[0] - 1, 1.03 * last + 1], hoverformat: ".0f" }),
+      xaxis: cycleAxis(history.cycle[0] - 1, 1.03 * last + 1),
       yaxis: axis("Ah", { hoverformat: ".3f", autorangeoptions: { include: 0.98 * (limit ?? now) } }), uirevision: key,
       shapes: limit == null ? [] : [{
         type: "line", xref: "paper", x0: 0, x1: 1, y0: limit, y1: limit,
@@ -165,7 +168,7 @@ function lifeLeft({ history: h, key }) {
       line("What happened", h.cycle, h.true_rul_cycles, "text", { dash: "dot", width: 1.3 }),
     ],
     {
-      xaxis: axis("Cycle"), uirevision: key,
+      xaxis: cycleAxis(h.cycle[0] - 1, h.cycle.at(-1)), uirevision: key,
       yaxis: axis("Cycles", { range: upTo(h.rul_cycles, h.rul_cycles_p95, h.true_rul_cycles), hoverformat: ".0f" }),
     },
   );

@@ -83,6 +83,7 @@ function template() {
 /** Draw what `build` returns: a plotly figure, or a sentence that says why there is none. */
 function draw(node, build) {
   node.redraw = () => draw(node, build);
+  if (!window.Plotly) return;
   const figure = build();
   const empty = typeof figure === "string";
   if (empty !== node.classList.contains("empty")) {

@@ -207,10 +207,14 @@ async function refresh() {
 
 $("cell-charts").append(...charts.cards);
 $("search").oninput = () => ask({ search: $("search").value.trim() });
-$("search").onkeydown = (event) => event.key === "Enter" && $("cells").querySelector("a")?.click();
+$("search").onkeydown = (event) => {
+  if (event.key === "Enter") $("cells").querySelector("a")?.click();
+};
 $("previous").onclick = () => ask({ offset: Math.max(0, query.offset - PAGE_ROWS) });
 $("next").onclick = () => ask({ offset: query.offset + PAGE_ROWS });
-$("cells").onclick = ({ target }) => target.closest("a") || target.closest("tr")?.querySelector("a").click();
+$("cells").onclick = ({ target }) => {
+  if (!target.closest("a")) target.closest("tr")?.querySelector("a").click();
+};
 $("sign-in").onsubmit = (event) => {
   event.preventDefault();
   token = $("token").value.replace(/[^!-~]/g, "");
@@ -219,4 +223,5 @@ $("sign-in").onsubmit = (event) => {
 };
 addEventListener("hashchange", () => { scrollTo(0, 0); refresh(); });
 document.addEventListener("visibilitychange", refresh);
-refresh();
+// The charts' library is large, so the tables do not wait for it.
+refresh().then(() => document.head.append(el("script", { src: "static/plotly.min.js", onload: repaint })));
