@@ -20,6 +20,7 @@ CYCLES_TO_RESOLVE = 15
 CLEAR_HORIZONS = 3.0
 VOTERS = 9
 MIN_VOTERS = 3
+VOTING_CYCLES = 60  # where capacity is seldom measured, fewer measurements decide
 RECOVERED = 0.03  # of rated capacity
 
 LIFE_ALERTS = np.dtype(
@@ -46,11 +47,13 @@ def judge_end(
         if (soh > limit + RECOVERED).mean() > 0.75:
             state["reached"] = False
         return
-    under = soh[-VOTERS:] < limit
-    if under.mean() > 0.5 and under[-1] and level < limit:
+    fresh = int(np.count_nonzero(cycles > cycles[-1] - VOTING_CYCLES))
+    voters = soh[-min(max(fresh, MIN_VOTERS), VOTERS) :]
+    under = int(np.count_nonzero(voters < limit))
+    if 2 * under > len(voters) and voters[-1] < limit and level < limit:
         state["reached"] = True
-        state["eol_cycle"] = cycles[-under.sum()] if state["seen_alive"] else np.nan
-    elif under.mean() < 0.5:
+        state["eol_cycle"] = cycles[-under] if state["seen_alive"] else np.nan
+    elif 2 * under < len(voters):
         state["seen_alive"] = True
 
 
@@ -60,13 +63,16 @@ def life_alerts(state: Any, health: Record, life: Life) -> list[Record]:
     if rul is None:
         return []
     changes = []
-    horizon = max(life.warning_cycles, life.warning_fraction * (health["cycle"] + rul))
+    # The first cycles fade fastest and say little, so no warning comes in the first half of life.
+    early = min(life.warning_cycles, health["cycle"])
+    horizon = max(early, life.warning_fraction * (health["cycle"] + rul))
     if state["approaching"]:
         clear = min(CLEAR_HORIZONS * horizon, horizon + health["cycle"])
         state["streak"] = state["streak"] + 1 if rul > clear else 0
         change = state["reached"] or state["streak"] >= CYCLES_TO_RESOLVE
     else:
-        state["streak"] = state["streak"] + 1 if rul <= horizon and not state["reached"] else 0
+        near = rul <= horizon and not state["reached"]
+        state["streak"] = state["streak"] + 1 if near else 0
         change = state["streak"] >= CYCLES_TO_FIRE
     if change:
         state["approaching"], state["streak"] = not state["approaching"], 0

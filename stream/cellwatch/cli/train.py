@@ -30,9 +30,7 @@ def train(
     series_cells: SeriesCells = None,
 ) -> None:
     """Learn how a type of cell ages, from telemetry or capacity per cycle of cells that have."""
-    from rich.console import Console
-    from rich.progress import Progress
-
+    from cellwatch.cli.progress import progress_bar
     from cellwatch.config.profiles import save_profile
     from cellwatch.config.settings import load_settings
     from cellwatch.lab.train import learn
@@ -48,13 +46,11 @@ def train(
         series_cells=series_cells,
         input__columns=columns,
     )
-    base, console = chosen.load(), Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        reading, learning = bar.add_task("Reading", total=1), bar.add_task("Learning", total=1)
-        events, rejected = read_cycles(
-            files, chosen.input, base, lambda done: bar.update(reading, completed=done)
-        )
-        training = learn.train(events, base, lambda done: bar.update(learning, completed=done))
+    base = chosen.load()
+    with progress_bar("Reading") as progress:
+        events, rejected = read_cycles(files, chosen.input, base, progress)
+    with progress_bar("Learning") as progress:
+        training = learn.train(events, base, progress)
     save_profile(training.profile, out)
     print("\n".join(summary(training, rejected)))
     print(f"Wrote {out}")

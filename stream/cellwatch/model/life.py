@@ -115,7 +115,7 @@ class Life(Section):
     )
     fade_spread: float = Field(default=1.0, gt=0, le=3, description="Sigma of its logarithm.")
     recovery: float = Field(
-        default=0.03, gt=0, lt=1, description="Capacity that a long rest gives back."
+        default=0.04, gt=0, lt=1, description="Capacity that a long rest gives back."
     )
     recovery_s: float = Field(
         default=72000, gt=0, description="A rest this long gives 1/e of that."

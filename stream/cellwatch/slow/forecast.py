@@ -17,7 +17,7 @@ from cellwatch.model.life import Life
 from cellwatch.slow import shapes, untrained
 from cellwatch.slow.history import Array
 
-LINE_TRUST = 0.5
+LINE_TRUST = 0.7
 LINE_REACH = 0.25  # in log cycles
 MAX_PULL = 0.5
 STEADY_CYCLES = 4

@@ -72,7 +72,7 @@ def update(
     rows, curve = latest(history), np.empty((BINS + PENDING, 6))
     if not len(rows):
         return rows, Level(math.nan, math.nan, math.nan, False)
-    start, *level = _read(history, soh > 0, rows, np.empty((3, WINDOW)), curve)
+    start, level = _read(history, soh > 0, rows, np.empty((3, WINDOW)), curve)
     return curve[start:], Level(*level)
 
 
@@ -84,7 +84,7 @@ def latest(history: Any) -> Array:
 @entry
 def _read(
     history: Any, is_new: bool, rows: Array, work: Array, curve: Array
-) -> tuple[int, float, float, float, bool]:
+) -> tuple[int, tuple[float, float, float, bool]]:
     noise, trusted = _clean(rows, history.noise, work)
     if is_new and history.count > PENDING:
         history.noise += (noise - history.noise) / min(history.count - PENDING, 30)
@@ -103,7 +103,7 @@ def _read(
         if curve[start - 1, WEIGHT] > 0 and curve[start - 1, SOH] > best - FALSE_DIP:
             start -= 1
             best = max(best, curve[start, SOH])
-    return start, soh, noise * math.sqrt(leverage), noise, trusted
+    return start, (soh, noise * math.sqrt(leverage), noise, trusted)
 
 
 @kernel

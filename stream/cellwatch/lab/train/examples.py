@@ -26,11 +26,11 @@ LIFE_SPREAD = 1.3  # sigma of the logarithm
 JOINED_SHARE = 0.1
 OTHER_LIMIT_SHARE = 0.12
 # Sigmas of the variations, with ten real lives.
-VARY = {"stretch": 0.08, "bend": 0.1, "scale": 0.08, "shift": 0.004, "blend": 0.08, "early": 0.004}
+VARY = {"stretch": 0.05, "bend": 0.1, "scale": 0.08, "shift": 0.004, "blend": 0.12, "early": 0.004}
 # A cousin is the same type of cell at another temperature or rate.
 COUSIN = {name: 2 * sigma for name, sigma in VARY.items()} | {"stretch": 0.55}
-COUSIN_SHARE = 0.12
-ECHO_NOISE = 0.1
+COUSIN_SHARE = 0.05
+ECHO_NOISE = 0.05
 
 
 class Lives(NamedTuple):
@@ -67,8 +67,9 @@ def formula_lives(rng: Generator, count: int) -> Lives:
     settling = -np.expm1(-AGES / between(0.03, 0.3))
     share = between(0, 0.4)
     settled = share * settling / settling[:, END, None] + (1 - share) * AGES ** between(0.85, 1.15)
-    power = AGES ** np.minimum(between(0.45, 1.25), between(0.97, 1.08))
-    steady = np.where(between() < 0.5, power, settled)
+    exponent = np.minimum(between(0.45, 1.35), between(0.97, 1.05))
+    power = AGES ** np.where(between() < 0.25, between(0.45, 0.6), exponent)  # as SEI grows
+    steady = np.where(between() < 0.65, power, settled)
     onset = between(0.2, 0.8)
     sudden = (np.maximum(AGES - onset, 0) / (1 - onset)) ** between(1, 2.5)
     knee = np.where(between() < 0.6, AGES ** (2 * 4 ** between()), sudden)
@@ -79,7 +80,7 @@ def formula_lives(rng: Generator, count: int) -> Lives:
     limit = np.where(between() < 0.85, between(0.68, 0.92), between(0.45, 0.97))
     new = 1 + 0.035 * rng.standard_t(3, (count, 1)).clip(-8, 20)
     cycles = USUAL_LIFE_CYCLES * np.exp(LIFE_SPREAD * rng.standard_normal(count))
-    cycles = np.where(rng.random(count) < 0.15, 15 * 2000 ** rng.random(count), cycles)
+    cycles = np.where(rng.random(count) < 0.25, 15 * 2000 ** rng.random(count), cycles)
     wobble = 0.002 * np.exp(1.4 * rng.standard_normal(count)).clip(0, 9)
     return Lives(np.maximum(new - limit, 0.025) * (1 - loss), cycles, limit[:, 0], wobble)
 
@@ -107,11 +108,26 @@ def varied_lives(
     # After n cells, the next has a shape not yet seen about once in n + 1 times.
     novel = rng.random(count) < 1 / (cells + 1)
     headroom[novel] = (one * np.exp(0.35 * rng.standard_normal((count, 1))))[novel]
-    cycles *= np.exp(0.25 * novel * rng.standard_normal(count))
+    cycles *= np.exp(0.1 * novel * rng.standard_normal(count))
     # The profile may be used with another eol_fraction.
     lower = (rng.random(count) < OTHER_LIMIT_SHARE) * rng.uniform(-0.1, 0.12, count)
     wobble = (real.wobble[pick] + 5e-5) * np.exp(0.7 * rng.standard_normal(count))
     return Lives(headroom + lower[:, None], cycles, real.limit[pick] - lower, wobble)
+
+
+def distant_lives(rng: Generator, count: int, real: Lives) -> Lives:
+    """Other types of cell that age in these shapes: with any life, limit and noise."""
+    lives = varied_lives(rng, count, real, np.full(len(real.cycles), 100.0), cousins=1)
+    top = lives.headroom.max(axis=1)
+    moved = rng.random(count) < 0.5
+    limit = np.where(moved, rng.uniform(0.7, 0.88, count), lives.limit)
+    new_top = np.maximum(top + lives.limit - limit + 0.02 * rng.standard_normal(count), 0.03)
+    return Lives(
+        lives.headroom * np.where(moved, new_top / top, 1)[:, None],
+        lives.cycles * np.exp(0.5 * rng.standard_normal(count)),
+        limit,
+        lives.wobble * np.exp(rng.uniform(0, 1.5, count)),
+    )
 
 
 def moments(rng: Generator, lives: Lives, each: int) -> Examples:
@@ -127,9 +143,10 @@ def moments(rng: Generator, lives: Lives, each: int) -> Examples:
 
     joined = end * (rng.random(size) < JOINED_SHARE) * rng.uniform(0, 0.9, size)
     share = rng.random(size) ** np.where(rng.random(size) < 0.08, 4, 1)
-    span = np.maximum((end - joined) * share, 3 / cycles)
-    seen, left = span * cycles, np.maximum((end - joined - span) * cycles, 0.5)
-    history = _at(headroom, joined[..., None] + span[..., None] * shapes.PLACES)
+    seen = np.maximum(np.floor((end - joined) * share * cycles), 3)
+    left = np.maximum((end - joined) * cycles - seen + 0.5, 0.5)
+    at = np.clip(0.5 + seen[..., None] * shapes.PLACES, 1, seen[..., None])  # none before cycle 1
+    history = _at(headroom, joined[..., None] + at / cycles[..., None])
     noise = wobble * rng.random((len(under), 1)) * np.sqrt(len(shapes.PLACES) / seen)
     history += noise[..., None] * rng.standard_normal(history.shape)
     # A cell joined in mid-life may or may not come with its true cycle number.

@@ -13,7 +13,7 @@ from cellwatch.lab.train.cells import AgedCell, aged_cells, cycles_seen, lesson
 from cellwatch.lab.train.examples import Lesson
 from cellwatch.lab.train.network import fit_shapes
 from cellwatch.lab.train.priors import fit_priors
-from cellwatch.lab.train.trials import Score, fit_band_scale, fit_trust, scored, trials_of
+from cellwatch.lab.train.trials import Score, fit_trust, fit_widening, scored, trials_of
 from cellwatch.model.life import Life, Shapes, StageModel
 from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record
@@ -54,16 +54,17 @@ def train(
         for cell in list(unseen.values())[:: math.ceil(len(dead) / MAX_SCORED)]:
             trials += trials_of(cell, trained)
         progress((fold + 1) / (folds + 1))
-    learned = _learn(cells, profile)
+    learned = _learn(cells, profile, final=True)
     if not learned:
         raise CellwatchError("nothing to learn from: no cell has lost 2 % of its capacity yet")
+    widening = fit_widening(trials)
     if trials:
-        band = {"band_scale": fit_band_scale(trials)}
+        band = {"band_scale": round(learned["shapes"].band_scale * widening, 3)}
         learned["shapes"] = learned["shapes"].model_copy(update=band)
         learned["trust"] = fit_trust(trials)
     trained = _with(profile, learned)
     progress(1.0)
-    score = scored(trials, trained) if trials else None
+    score = scored(trials, trained, widening) if trials else None
     return Training(trained, cells, left_out, sorted(learned), score)
 
 
@@ -71,26 +72,26 @@ def _with(profile: Profile, fields: dict[str, Any]) -> Profile:
     return profile.model_copy(update={"life": Life(**dict(profile.life) | fields)})
 
 
-def _learn(cells: Sequence[AgedCell], profile: Profile) -> dict[str, Any]:
+def _learn(cells: Sequence[AgedCell], profile: Profile, final: bool = False) -> dict[str, Any]:
     learned: dict[str, Any] = dict(fit_priors(cells, profile.life))
     if any(cell.dead for cell in cells):
-        learned |= {"shapes": _shapes(cells, profile), "trust": {}}
+        learned |= {"shapes": _shapes(cells, profile, final), "trust": {}}
         if stages := _stages([cell for cell in cells if cell.dead]):
             learned["stages"] = stages
     return learned
 
 
-def _shapes(cells: Sequence[AgedCell], profile: Profile) -> Shapes:
+def _shapes(cells: Sequence[AgedCell], profile: Profile, final: bool) -> Shapes:
     """Learn from the dead, forecast the living by that, and learn again from all.
 
     The first cells to die are the short-lived ones, so without the living every life is too short.
     """
     limit = profile.eol_fraction
     lessons = [lesson(cell, limit, cell.eol_cycle) for cell in cells if cell.dead]
-    shapes = fit_shapes(lessons)
-    forecaster = Forecaster(Life(shapes=shapes))
-    futures = [x for cell in cells if not cell.dead for x in _futures(cell, limit, forecaster)]
-    return fit_shapes(lessons + futures) if futures else shapes
+    if living := [cell for cell in cells if not cell.dead]:
+        forecaster = Forecaster(Life(shapes=fit_shapes(lessons)))
+        lessons += [x for cell in living for x in _futures(cell, limit, forecaster)]
+    return fit_shapes(lessons, final)
 
 
 def _futures(cell: AgedCell, limit: float, forecaster: Forecaster) -> list[Lesson]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cellwatch.lab.train.examples import (
     Examples,
     Lesson,
+    distant_lives,
     echoes,
     formula_lives,
     moments,
@@ -21,20 +22,28 @@ from cellwatch.slow import shapes, untrained
 
 Weights = NDArray[np.float32]
 
-LIVES = 3000
 STEPS = 3000
+STEPS_A_CELL = 600  # more, in the final fit: with few cells they would only learn them by heart
+MAX_STEPS = 12_000
 BATCH = 256
 LEARNING_RATE = 4e-3
 DECAY = 0.02
 ECHO_SHARE = 0.3
+UNSEEN_SPREAD = 0.5  # one cell cannot show how cells differ, so its band is this much wider
+SHARE_OF_A_DATA_SET = 0.08
 STRANGER_WEIGHT = 0.3  # the untrained network answers for strangers, so they matter less here
 _LEVELS = np.array([0.05, 0.5, 0.95], np.float32)
 
 
-def fit_untrained(hidden: int, lives: int = 30_000, steps: int = 40_000) -> Weights:
-    """The network that ships with cellwatch. It has seen formula lives, and no real cell."""
+def fit_untrained(
+    data_sets: Sequence[Sequence[Lesson]], hidden: int, lives: int = 24_000, steps: int = 30_000
+) -> Weights:
+    """The network that ships: from formula lives, and from the shapes in some real data sets."""
     rng = np.random.default_rng(0)
-    examples = moments(rng, formula_lives(rng, lives), each=10)
+    each = int(SHARE_OF_A_DATA_SET * lives)
+    families = [distant_lives(rng, each, stacked([x.life for x in one])) for one in data_sets]
+    families.append(formula_lives(rng, lives - each * len(data_sets)))
+    examples = stacked([moments(rng, family, each=10) for family in families])
     weights = np.zeros(sum(map(math.prod, layer_shapes(hidden))), np.float32)
     for layer in shapes.unpack(weights, hidden)[0:6:2]:
         layer[:] = rng.standard_normal(layer.shape) / math.sqrt(len(layer))
@@ -42,17 +51,19 @@ def fit_untrained(hidden: int, lives: int = 30_000, steps: int = 40_000) -> Weig
     return _descend(rng, weights, hidden, examples, 0 * everyone, everyone, steps)
 
 
-def fit_shapes(lessons: Sequence[Lesson], seed: int = 0) -> Shapes:
+def fit_shapes(lessons: Sequence[Lesson], final: bool = False) -> Shapes:
     """Teach the untrained network these lives, and to tell them from all others."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     real, counts = stacked([x.life for x in lessons]), np.array([x.cells for x in lessons])
-    varied = moments(rng, varied_lives(rng, LIVES, real, counts), each=10)
+    steps = min(STEPS + final * round(STEPS_A_CELL * counts.sum()), MAX_STEPS)
+    lives = (steps + STEPS) // 2
+    varied = moments(rng, varied_lives(rng, lives, real, counts), each=10)
     seen, sizes = stacked([x.seen for x in lessons]), [len(x.seen.log_left) for x in lessons]
     count = int(ECHO_SHARE * len(varied.log_left))
     alike = stacked([varied, echoes(rng, count, seen, np.repeat(counts, sizes))])
-    others = formula_lives(rng, LIVES)
+    others = formula_lives(rng, lives)
     # Strangers share the limit, or the network would know them by that alone.
-    lower = (rng.random(LIVES) < 0.85) * (others.limit - real.limit[0])
+    lower = (rng.random(lives) < 0.85) * (others.limit - real.limit[0])
     top = others.headroom[:, 0]
     scale = np.maximum(top + lower, 0.025) / top
     others = others._replace(headroom=others.headroom * scale[:, None], limit=others.limit - lower)
@@ -61,10 +72,10 @@ def fit_shapes(lessons: Sequence[Lesson], seed: int = 0) -> Shapes:
     match = (np.arange(len(examples.log_left)) < len(alike.log_left)).astype(np.float32)
     weights = np.array(untrained.WEIGHTS.split(), np.float32)
     care = np.maximum(match, STRANGER_WEIGHT)
-    weights = _descend(rng, weights, untrained.HIDDEN, examples, match, care, STEPS)
+    weights = _descend(rng, weights, untrained.HIDDEN, examples, match, care, steps)
     return Shapes(
         cells=max(round(counts.sum()), 1),
-        band_scale=1.0,
+        band_scale=round(1 + UNSEEN_SPREAD / max(counts.sum(), 1), 3),
         hidden=untrained.HIDDEN,
         weights=weights.astype(float).round(4).tolist(),
     )

@@ -95,7 +95,7 @@ def fit_trust(trials: Sequence[Trial]) -> dict[Method, float]:
     return {method: round(float(s), 2) for method, s in zip(METHODS, trust, strict=True) if s}
 
 
-def fit_band_scale(trials: Sequence[Trial]) -> float:
+def fit_widening(trials: Sequence[Trial]) -> float:
     """The widening that would have covered nine in ten, believed as far as there are cells."""
     needed = []
     for trial in trials:
@@ -106,17 +106,16 @@ def fit_band_scale(trials: Sequence[Trial]) -> float:
     if not needed:
         return 1.0
     cells = len({trial.cell_id for trial in trials})
-    scale = np.clip(np.quantile(needed, 0.9), 0.5, 3.0) ** (cells / (cells + 6))
+    scale = np.clip(np.quantile(needed, 0.9), 0.8, 3.0) ** (cells / (cells + 6))
     return round(float(scale), 3)
 
 
-def scored(trials: Sequence[Trial], profile: Profile) -> Score:
-    """As the forecasts would have been with this profile's trust and band."""
+def scored(trials: Sequence[Trial], profile: Profile, widening: float) -> Score:
+    """As the forecasts would have been with this profile's trust, and a band so much wider."""
     forecaster = Forecaster(profile.life)
-    scale = profile.life.shapes.band_scale if profile.life.shapes else 1.0
     left, life = np.array([(trial.cycles_left, trial.life_cycles) for trial in trials]).T
     low, middle, high, _ = np.array([trial.shape for trial in trials]).T
-    low, high = (middle * (edge / np.maximum(middle, 1)) ** scale for edge in (low, high))
+    low, high = (middle * (edge / np.maximum(middle, 1)) ** widening for edge in (low, high))
     headline = [
         forecaster.headline(t.shape, t.others).median if t.shape.p05 > 0 else t.shape.median
         for t in trials

@@ -1,0 +1,68 @@
+"""`cellwatch sensitivity`."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from cellwatch.cli import options
+from cellwatch.cli.columns import Columns
+
+if TYPE_CHECKING:
+    from cellwatch.config.input import InputSettings
+    from cellwatch.lab.sensitivity import Piece
+
+
+def sensitivity(
+    files: Annotated[
+        list[Path] | None, Argument(metavar="[FILE...]", help="Recordings; simulated if none.")
+    ] = None,
+    out: Annotated[Path, Option(metavar="PAGE.html", help="The plots.")] = Path("sensitivity.html"),
+    columns: Columns = None,
+    settings_file: options.SettingsFile = None,
+    profile: options.ProfileName = None,
+    capacity_ah: options.CapacityAh = None,
+    cutoff_v: options.CutoffV = None,
+    eol_fraction: options.EolFraction = None,
+    series_cells: options.SeriesCells = None,
+) -> None:
+    """Show how SOC error and life move with capacity, OCV error, temperature and the OCV gain."""
+    from rich.console import Console
+
+    from cellwatch.cli.progress import progress_bar
+    from cellwatch.config.settings import load_settings
+    from cellwatch.lab.sensitivity import simulated, study
+    from cellwatch.lab.sensitivity_report import table, write_report
+    from cellwatch.web.terminal import terminal_table
+
+    settings = load_settings(
+        settings_file,
+        profile=profile,
+        capacity_ah=capacity_ah,
+        cutoff_v=cutoff_v,
+        eol_fraction=eol_fraction,
+        series_cells=series_cells,
+        input__columns=columns,
+    )
+    chosen = settings.load()
+    with progress_bar("Varying") as progress:
+        pieces = _recorded(files, settings.input, progress) if files else simulated(chosen)
+        found = study(pieces, chosen)
+    Console().print(terminal_table(table(found)))
+    source = ", ".join(path.name for path in files[:3]) if files else "simulated cells"
+    print(f"Plots: {write_report(out, found, f'{chosen.name}, on {source}')}")
+
+
+def _recorded(
+    files: list[Path], settings: "InputSettings", progress: Callable[[float], None]
+) -> Iterator["Piece"]:
+    import numpy as np
+
+    from cellwatch.lab.sensitivity import Piece
+    from cellwatch.sources.files import read_files
+
+    for batch in read_files(files, settings, extra=("reference_soc",)):
+        unknown = np.full(len(batch.samples), np.nan)
+        yield Piece(batch.samples, batch.extra.get("reference_soc", unknown), batch.cycles)
+        progress(batch.done)

@@ -1,0 +1,46 @@
+"""The public ageing data that the life tools read, and the cell type of each set."""
+
+import os
+from pathlib import Path
+
+from cellwatch.config.input import InputSettings
+from cellwatch.config.profiles import load_profile
+from cellwatch.lab.train.cells import aged_cells, lesson
+from cellwatch.lab.train.examples import Lesson
+from cellwatch.lab.train.input import read_cycles
+from cellwatch.model.profile import Profile
+from cellwatch.model.records import Record
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("CELLWATCH_TEST_DATA", ROOT.parent / "shared" / "data"))
+
+# Profile, rated capacity and end of life. The XJTU tests stop too early for 80 %.
+FADE_SETS = {
+    "severson": ("generic-lfp", 1.1, 0.8),
+    "calce": ("generic-lco", 1.1, 0.8),
+    "xjtu": ("generic-nmc", 2.0, 0.85),
+}
+
+
+def profile_of(name: str) -> Profile:
+    if name == "nasa":
+        return load_profile("generic-lco", capacity_ah=2.0, cutoff_v=2.7)
+    base, capacity_ah, eol_fraction = FADE_SETS[name]
+    return load_profile(base, capacity_ah=capacity_ah, eol_fraction=eol_fraction)
+
+
+def fade_cycles(name: str, part: str) -> list[Record]:
+    """`part` is "train" or "test"."""
+    return read_cycles([DATA / "fade" / f"{name}_{part}.csv"], InputSettings(), profile_of(name))[0]
+
+
+def nasa_cycles(number: int) -> list[Record]:
+    path = DATA / "nasa" / f"B{number:04}.parquet"
+    return read_cycles([path], InputSettings(), profile_of("nasa"))[0]
+
+
+def lessons_of(name: str) -> list[Lesson]:
+    """The ended lives in a set's training file."""
+    profile = profile_of(name)
+    cells, _ = aged_cells(fade_cycles(name, "train"), profile)
+    return [lesson(cell, profile.eol_fraction, cell.eol_cycle) for cell in cells if cell.dead]
