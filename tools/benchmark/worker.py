@@ -63,11 +63,13 @@ def drain(rig: Rig, cells: int, steps: int) -> Drained:
     ended_s, final = cpu_s(worker), memory_bytes(worker, "VmRSS")
     end_a_cycle(rig, next(discharging(cells, 1, 600)).cell_ids)
     rig.settle()
+    cycle_s = (cpu_s(worker) - ended_s) / cells
+    time.sleep(11)  # until it has given back what the burst of cycles took
     found = Drained(
         (ended_s - began_s) / (count - first),
         early,
         final,
-        (cpu_s(worker) - ended_s) / cells,
+        cycle_s,
         memory_bytes(worker, "VmRSS"),
         memory_bytes(worker, "VmHWM"),
     )

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import ctypes
 import gc
 import logging
 import os
 import signal
+import sys
 
 from cellwatch.config.settings import Settings
 from cellwatch.errors import CellwatchError
@@ -52,9 +54,13 @@ def _compile(context: Context) -> None:
 
 async def _collect() -> None:
     """By the clock, since the few cycles that the clients leave can hold large buffers."""
+    # glibc would also keep for ever what a restore or a growing table has freed.
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
     while True:
         await asyncio.sleep(10)
         gc.collect()
+        if trim:
+            trim(0)
 
 
 async def _work(context: Context, health: Health) -> None:
