@@ -7,7 +7,7 @@ from typer import Option
 from cellwatch.cli import options
 from cellwatch.cli.dashboard import ADDRESS, Http, read_token
 
-_STARTING = "Ageing four racks of simulated cells. A first start also compiles, for up to a minute."
+_STARTING = "Ageing four racks of simulated cells. A first start also compiles, for half a minute."
 
 
 def demo(

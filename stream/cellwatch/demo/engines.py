@@ -17,6 +17,7 @@ import tomli_w
 
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.config.profiles import load_profile
+from cellwatch.demo import warm
 from cellwatch.demo.screen import Screen
 from cellwatch.demo.site import EVERY_S, PROFILE, RACK_CELLS
 from cellwatch.errors import CellwatchError
@@ -28,6 +29,8 @@ from cellwatch.model.samples import Samples
 from cellwatch.pipeline import Pipeline
 from cellwatch.web.board import STREAMS, Board
 from cellwatch.web.feed import follow
+
+_CACHED_S = 3.0  # loading compiled code takes less
 
 T = TypeVar("T")
 Feed = Callable[[list[Samples]], Awaitable[None]]
@@ -49,7 +52,29 @@ async def in_thread(function: Callable[..., T], *arguments: Any) -> T:
 
 
 @contextlib.asynccontextmanager
+async def _python(*words: object, **options: Any) -> AsyncIterator[asyncio.subprocess.Process]:
+    """A child process that has nothing worth saving."""
+    process = await asyncio.create_subprocess_exec(sys.executable, *map(str, words), **options)
+    try:
+        yield process
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+
+
+async def _compile() -> None:
+    fast = asyncio.ensure_future(in_thread(warm.compile_fast_stage))
+    await asyncio.wait([fast], timeout=_CACHED_S)
+    if not fast.done():
+        async with _python("-m", warm.__name__, stderr=asyncio.subprocess.DEVNULL):
+            await fast
+    fast.result()
+
+
+@contextlib.asynccontextmanager
 async def in_process(screen: Screen) -> AsyncIterator[Feed]:
+    await _compile()
     pipeline = Pipeline(ProfileSet(load_profile(PROFILE)), EVERY_S)
 
     async def feed(batches: list[Samples]) -> None:
@@ -117,18 +142,11 @@ async def _worker(kafka: KafkaSettings) -> AsyncIterator[Callable[[], None]]:
         settings.write_text(tomli_w.dumps(values), encoding="utf-8")
         command = ["-m", "cellwatch", "worker", "--http", "127.0.0.1:0", "--settings", settings]
         with log.open("wb") as output:
-            process = await asyncio.create_subprocess_exec(
-                sys.executable, *map(str, command), env=environment, stdout=output, stderr=output
-            )
+            async with _python(*command, env=environment, stdout=output, stderr=output) as process:
 
-        def check() -> None:
-            if process.returncode is not None:
-                last = log.read_text(errors="replace").strip().rpartition("\n")[2]
-                raise CellwatchError(f"the demo's worker stopped: {last}")
+                def check() -> None:
+                    if process.returncode is not None:
+                        last = log.read_text(errors="replace").strip().rpartition("\n")[2]
+                        raise CellwatchError(f"the demo's worker stopped: {last}")
 
-        try:
-            yield check
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                process.kill()  # its state is about to be deleted
-            await process.wait()
+                yield check

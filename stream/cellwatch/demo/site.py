@@ -43,8 +43,8 @@ class Site:
         self._made = len(self.racks)
 
     def past(self) -> Iterator[Samples]:
-        """Each rack's life until now, the oldest first."""
-        for rack in reversed(self.racks):
+        """Each rack's life until now. The two that have alerts to show come first."""
+        for rack in self.racks[0], *self.racks[:0:-1]:
             for done in range(0, rack.age_steps, _PAST_STEPS):
                 yield rack.advance(min(_PAST_STEPS, rack.age_steps - done))
 
