@@ -1,9 +1,42 @@
-"""Derive the built-in profiles from public data: python tools/builtin_profiles.py DATA_FOLDER"""
+"""Derive the built-in profiles: python tools/builtin_profiles.py DATA_FOLDER
+
+Each is `calibrate` run from a textbook curve on one type of cell, and then made vaguer, since it
+will meet other types. docs/accuracy.md credits the data and gives the folder's layout.
+"""
+
+import sys
+from pathlib import Path
 
 import numpy as np
 
+from cellwatch.config.input import InputSettings
 from cellwatch.config.profiles import BUILTIN, save_profile
+from cellwatch.lab.calibrate.fit import calibrate
+from cellwatch.lab.calibrate.stretches import read_stretches
+from cellwatch.lab.calibrate.tables import figures
+from cellwatch.model.compiled import compile_profiles
+from cellwatch.model.physics import Thermal
 from cellwatch.model.profile import Profile
+from cellwatch.model.tuning import Filter
+
+# Chemistry, capacity, cut-off, full voltage and files. None of them is a file that is scored on.
+LFP = ["drive/cold-lfp/*OCV*", *(f"drive/cold-lfp/*DYN_{c}C*" for c in (-25, -5, 25))]
+SOURCES = {
+    "generic-lfp": ("lfp", 2.06, 2.0, 3.6, LFP),
+    "generic-nmc": ("nmc", 3.0, 2.8, 4.2, ["drive/lg-hg2/*"]),
+    "generic-nca": ("nca", 2.9, 2.5, 4.2, ["drive/panasonic/*OCV*", "drive/panasonic/*Mixed*"]),
+    "generic-lco": ("lco", 2.0, 2.7, 4.2, ["nasa/B0006.parquet", "nasa/B0047.parquet"]),
+}
+# How far another cell of the same chemistry may lie from the one that was measured.
+OTHER_CELL_V = {"lfp": 0.01, "nmc": 0.025, "nca": 0.025, "lco": 0.025}
+# Perez, Siegel, Lin, Stefanopoulou, Ding and Castanier, DSCC 2012.
+A123_THERMAL = Thermal(
+    capacity_ah=2.3,
+    core_j_k=62.7,
+    surface_j_k=4.5,
+    core_to_surface_k_w=1.94,
+    surface_to_air_k_w=3.19,
+)
 
 SOC = [0.0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.95, 0.98, 1.0]
 # Textbook curves: only where the fit starts.
@@ -43,11 +76,36 @@ def rough(name, chemistry, capacity_ah, cutoff_v, full_v):
     )
 
 
-for spec in [
-    ("generic-lfp", "lfp", 2.3, 2.0, 3.6),
-    ("generic-nmc", "nmc", 3.0, 2.8, 4.2),
-    ("generic-nca", "nca", 2.9, 2.5, 4.2),
-    ("generic-lco", "lco", 2.0, 2.7, 4.2),
-    ("a123-26650", "lfp", 2.3, 2.0, 3.6),
-]:
-    save_profile(rough(*spec), BUILTIN / f"{spec[0]}.toml")
+def fitted(base, data, patterns):
+    paths = [path for pattern in patterns for path in sorted(data.glob(pattern))]
+    return calibrate(base, read_stretches(paths, InputSettings(), base)[0]).profile
+
+
+def generic(profile):
+    """SOC rescaled to be 0 at the cut-off, the filters' default doubts, and a wider error."""
+    usable = 1 - compile_profiles([profile])[0]["empty_soc"]
+
+    def rescaled(section, **more):
+        soc = (1 - (1 - np.array(section.soc)) / usable).round(5).tolist()
+        return section.model_copy(update={"soc": soc, **more})
+
+    error_v = figures(np.hypot(profile.circuit.error_v, OTHER_CELL_V[profile.chemistry]))
+    circuit = rescaled(profile.circuit, error_v=error_v)
+    vague = {"filter": Filter(), "thermal": Thermal()}
+    return profile.model_copy(update={"ocv": rescaled(profile.ocv), "circuit": circuit, **vague})
+
+
+def main(data):
+    made = {}
+    for name, (*cell, patterns) in SOURCES.items():
+        made[name] = generic(fitted(rough(name, *cell), data, patterns))
+    base = made["generic-lfp"].model_copy(update={"name": "a123-26650", "capacity_ah": 2.3})
+    circuit = fitted(base, data, ["core/*HEV1*"]).circuit
+    circuit = circuit.model_copy(update={"error_v": base.circuit.error_v})
+    made[base.name] = base.model_copy(update={"circuit": circuit, "thermal": A123_THERMAL})
+    for name, profile in made.items():
+        save_profile(profile, BUILTIN / f"{name}.toml", defaults=False)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

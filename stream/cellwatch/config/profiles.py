@@ -1,6 +1,7 @@
 """Profile files, and the profiles that are built in."""
 
 import os
+import re
 from pathlib import Path
 
 import tomli_w
@@ -10,6 +11,7 @@ from cellwatch.errors import CellwatchError
 from cellwatch.model.profile import Profile
 
 BUILTIN = Path(__file__).parent / "builtin"
+_NUMBERS = re.compile(r"\[\n((?:\s+[-+.\de]+,\n)+)\s*\]")
 
 
 def builtin_names() -> list[str]:
@@ -24,7 +26,10 @@ def load_profile(
     eol_fraction: float | None = None,
     series_cells: int | None = None,
 ) -> Profile:
-    """A built-in profile by name, or one from a TOML file, with any values given here replaced."""
+    """A built-in profile by name, or one from a TOML file, with any values given here replaced.
+
+    A file with no tables of its own takes all that it lacks from its chemistry's generic profile.
+    """
     path = Path(name_or_file)
     if name_or_file in builtin_names():
         path = BUILTIN / f"{name_or_file}.toml"
@@ -39,12 +44,25 @@ def load_profile(
         "series_cells": series_cells,
     }
     values = read_toml(path) | {key: value for key, value in given.items() if value is not None}
+    if "ocv" not in values and "circuit" not in values:
+        generic = f"generic-{str(values.get('chemistry')).lower()}"
+        if generic not in builtin_names():
+            raise CellwatchError(
+                f"profile {name_or_file} has no [ocv] table, so it needs a chemistry to take one "
+                "from: lfp, nmc, nca or lco"
+            )
+        values = read_toml(BUILTIN / f"{generic}.toml") | {"name": path.stem} | values
     return checked(Profile, values, f"profile {name_or_file}")
 
 
-def save_profile(profile: Profile, path: Path) -> None:
+def save_profile(profile: Profile, path: Path, *, defaults: bool = True) -> None:
+    """Without `defaults`, a value that is the default is left out, and follows later releases."""
+    values = profile.model_dump(exclude_none=True, exclude_defaults=not defaults)
+    text = tomli_w.dumps({"format_version": profile.format_version} | values)
+    # A row of a table on one line, where the writer puts a number on each.
+    text = _NUMBERS.sub(lambda row: f"[{' '.join(row[1].split()).rstrip(',')}]", text)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(tomli_w.dumps(profile.model_dump(exclude_none=True)), encoding="utf-8")
+        path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise CellwatchError(f"cannot write {path}: {error.strerror}") from error

@@ -18,7 +18,8 @@ OFFSET = 1  # of the current sensor, in C
 FADE = 2  # rated capacity over the cell's
 SLOW = 3  # the slow voltage drop over what the profile and the cell's resistance give
 BIAS = 4  # the model's present error, in units of the profile's error_v
-STATES = 5
+PAST = 5  # the error in the slowest branch, in C: the load before joining was not seen
+STATES = 6
 
 GUESSES = 16
 MEAN = GUESSES  # one more row holds the mean and covariance of the whole bank
@@ -85,15 +86,12 @@ def measure(b: Any, k: int, h: tuple, miss: float, noise: float) -> tuple[float,
     p = b.p
 
     def along(i: int) -> float:
-        return (
-            p[k, i, 0] * h[0]
-            + p[k, i, 1] * h[1]
-            + p[k, i, 2] * h[2]
-            + p[k, i, 3] * h[3]
-            + p[k, i, 4] * h[4]
-        )
+        whole = 0.0
+        for j in range(STATES):
+            whole += p[k, i, j] * h[j]
+        return whole
 
-    ph = (along(0), along(1), along(2), along(3), along(4))
+    ph = (along(0), along(1), along(2), along(3), along(4), along(5))
     spread = noise
     for i in range(STATES):
         spread += h[i] * ph[i]

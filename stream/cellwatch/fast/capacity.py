@@ -71,7 +71,7 @@ def measure(
             return
         out.method, out.value = Method.PARTIAL.value, (1 - ordinary_end) / c.fade
         out.sigma = out.value * math.hypot(share, 0.01)
-    c.capacity = 1 / c.fade
+    c.next_capacity = 1 / c.fade
     cell.last_capacity = out.value
 
 

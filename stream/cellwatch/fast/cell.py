@@ -13,6 +13,7 @@ from cellwatch.fast.eod import EOD
 from cellwatch.fast.guard import GUARD
 from cellwatch.fast.load import LOAD
 from cellwatch.fast.particles import PARTICLES
+from cellwatch.fast.repeat import REPEAT
 from cellwatch.fast.resistance import RESISTANCE
 from cellwatch.fast.sliding import SLIDING
 from cellwatch.fast.soc import CHARGE
@@ -41,6 +42,7 @@ CELL = np.dtype(
         ("guard", GUARD),
         ("alerts", ALERTS),
         ("load", LOAD),
+        ("repeat", REPEAT),
         ("particles", PARTICLES),
         ("capacity", CAPACITY),
         ("bank", BANK),

@@ -32,11 +32,16 @@ def resume(cell: Any, m: Any, r: Reading, gap_s: float, before_c: float) -> None
     b.x1 = b.x8 = r.load_c
     c.unsettled_s = _JOINING_S if idle else 0.0
     if anchors.looks_full(m, r):
-        soc.anchor_full(c, cell.bank, first)
+        soc.anchor_full(c, cell.bank, m, first)
         b.hysteresis, c.unsettled_s = 1.0, _JOINING_S
     else:
         unseen = gap_s / 3600 * max(0.5 * busiest_c, 0.01)
-        soc.spread(c, cell.bank, min(math.hypot(c.soc_sigma, unseen), 3.0))
+        soc.spread(
+            c,
+            cell.bank,
+            min(math.hypot(c.soc_sigma, unseen), 3.0),
+            0.1 if idle else 0.5 + m.tune[13],
+        )
         soc.gather(c, r, circuit.drive_of(b, r.load_c, r.temperature_c))
         soc.correct(c, cell.bank, m, cell.resistance.scale)
     cell.resistance.has_last = 0
@@ -54,13 +59,13 @@ def update(cell: Any, m: Any, r: Reading) -> tuple[Drive, float]:
     resistance.update(e, m, r, terms(m, c.soc, drive), c.slow)
     full = anchors.has_tapered(cell.anchors, m, r)
     if anchors.stands_still(cell.anchors, r):
-        soc.see_standstill(cell.bank, cell.anchors.told_c, 10.0)
+        soc.see_standstill(cell.bank, cell.anchors.told_c, 10.0 * math.exp(m.tune[9]))
     window_s = 0.0
     if soc.gather(c, r, drive):
         window_s = c.window.duration_s
         soc.correct(c, cell.bank, m, e.scale)
         if full:
-            soc.anchor_full(c, cell.bank, False)
+            soc.anchor_full(c, cell.bank, m, False)
         resistance.rebase(e, terms(m, c.soc, drive), c.slow)
         cell.ohm_ah = cell.resistance.scale * circuit.step_ohm_ah(m, c.soc, r.temperature_c)
     coulomb.update(cell.coulomb, m, r, drive, c.capacity, e.scale, full)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cellwatch.alerts import rules
-from cellwatch.fast import capacity, cycles, eod, load, particles
+from cellwatch.fast import capacity, cycles, eod, load, particles, repeat, soc
 from cellwatch.fast.cycles import Event
 from cellwatch.fast.reading import Reading
 from cellwatch.jit import kernel
@@ -35,9 +35,15 @@ def update(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, due: bo
         unloaded_v = r.voltage_v + cell.ohm_ah * r.load_c
         if particles.gather(cell.particles, r.dt_s, drawn / c.capacity, unloaded_v):
             particles.update(cell.particles, m, seed, m.cutoff_v + cell.ohm_ah * h.highest_c)
+    if event == Event.OPENED:
+        repeat.begin(cell.repeat, r, c.soc, cycle.charged)
+    elif cycle.open or event == Event.ENDED:
+        repeat.add(cell.repeat, r, drawn, cycle.elapsed_s)
     if event == Event.ENDED:
         finish(cell, m, eod.strain_c(e, drive), r.temperature_c)
 
+    if not cycle.spent:
+        soc.take_up_capacity(c, m)
     if cycle.unloaded_s > _LONG_STOP_S or cycle.charging_s > cycles._CHARGING_S:
         e.active = 0
     if not is_forecast(cell):
@@ -46,7 +52,7 @@ def update(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, due: bo
         e.median_s = e.low_s = e.high_s = 0.0
     elif due or (loaded and math.isnan(e.median_s)):
         load.look_ahead(h, r.load_c)
-        eod.forecast(cell, m, r.temperature_c, math.nan, math.nan)
+        eod.forecast(cell, m, r.temperature_c)
     else:
         eod.count_down(e, r.dt_s)
     # A load of a few seconds, like a charger's test pulse, is no discharge to warn of.
@@ -62,6 +68,9 @@ def update(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, due: bo
 @kernel
 def finish(cell: Any, m: Any, peak_c: float, temperature_c: float) -> None:
     capacity.measure(cell.capacity, cell, m, peak_c, temperature_c, cell.resistance.scale)
+    cycle = cell.cycle
+    counted = cycle.reached != 0 and cycle.whole != 0
+    repeat.finish(cell.repeat, cycle.end_time, cycle.drawn, cycle.elapsed_s, counted)
     cell.resistance.has_last = 0  # the SOC may have jumped
 
 

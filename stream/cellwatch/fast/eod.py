@@ -2,7 +2,7 @@
 
 For each height of peak in the load, the circuit model gives the charge left before such a peak
 meets the cut-off. The load to come (load.py) is run against that. Where this discharge is like the
-last, the cell's own curve (repeat.py) says how much charge is left, and each counts by its weight.
+last, the cell's own curve (repeat.py) says how much charge is left instead.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cellwatch.fast import load, soc
+from cellwatch.fast import load, repeat, soc
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Drive, clip, soc_at, steady, terms, total
 
@@ -54,12 +54,28 @@ def count_down(e: Any, dt_s: float) -> None:
 
 
 @kernel
-def forecast(cell: Any, m: Any, temperature_c: float, own: float, own_sigma: float) -> None:
-    """`own` is the charge left by the cell's own curve, or NaN."""
-    e, h, c, resistance = cell.eod, cell.load, cell.charge, cell.resistance.scale
+def forecast(cell: Any, m: Any, temperature_c: float) -> None:
+    e, h, cycle = cell.eod, cell.load, cell.cycle
     if not h.mean_c > m.filter.rest_current_c:
         e.median_s = e.low_s = e.high_s = math.nan
         return
+    left, sigma, mean_c = repeat.outlook(cell.repeat, cycle.drawn, cycle.elapsed_s, h.mean_c)
+    if cycle.open and cycle.whole and not math.isnan(left):
+        median_s, early_s = 3600 * left / mean_c, _Z90 * 3600 * sigma / mean_c
+        late_s, doubt = early_s, min(h.doubt, 0.003)
+    else:
+        median_s, early_s, late_s = _by_model(cell, m, temperature_c)
+        doubt = h.doubt
+    e.median_s = max(median_s, 0.0)
+    drift_s = _Z90 * doubt * e.median_s
+    e.low_s = max(e.median_s - math.hypot(early_s, drift_s / (1 + _Z90 * doubt)), 0.0)
+    e.high_s = e.median_s + math.hypot(late_s, drift_s)
+
+
+@kernel
+def _by_model(cell: Any, m: Any, temperature_c: float) -> tuple[float, float, float]:
+    """The time left, and by how much less and more it may be if the load holds."""
+    e, h, c, resistance = cell.eod, cell.load, cell.charge, cell.resistance.scale
     mean_growth, peak_growth = _growth(cell, m, temperature_c)
     mean_c, highest_c = h.mean_c * mean_growth, h.highest_c * peak_growth
 
@@ -68,28 +84,17 @@ def forecast(cell: Any, m: Any, temperature_c: float, own: float, own_sigma: flo
 
     level = h.highest_c < 1.1 * h.mean_c
     e.end_soc = end_soc(mean_c if level else highest_c)
-    middle = e.end_soc if level else end_soc(0.5 * (highest_c + mean_c))
-    lowest = e.end_soc if level else end_soc(mean_c)
     end_sigma = 0.008 + m.tune[10] + (0.15 + m.tune[11]) * max(e.end_soc - m.empty_soc, 0.0)
-    sigma = math.hypot(soc.charge_sigma(cell.bank, e.end_soc), end_sigma / c.fade)
-    left = ((c.soc - lowest) / c.fade, (c.soc - middle) / c.fade, (c.soc - e.end_soc) / c.fade)
-
-    if not math.isnan(own):
-        share = sigma**2 / (sigma**2 + (own_sigma / 3) ** 2)
-        own += (1 - share) * (left[2] - own)
-        sigma, left = min(sigma, own_sigma), (own, own, own)
-    if level or not math.isnan(own):
-        each_s = 3600 / mean_c
-        median_s, early_s, late_s = left[2] * each_s, _Z90 * sigma * each_s, _Z90 * sigma * each_s
-        median_s += 0.5 * cell.guard.usual_step_s if math.isnan(own) else 0.0
-    else:
-        median_s = _run_down(h, mean_c, left, 0.0)
-        early_s = median_s - _run_down(h, mean_c, left, -_Z90 * sigma)
-        late_s = _run_down(h, mean_c, left, _Z90 * sigma) - median_s
-    e.median_s = max(median_s, 0.0)
-    drift_s = _Z90 * h.doubt * e.median_s
-    e.low_s = max(e.median_s - math.hypot(early_s, drift_s / (1 + _Z90 * h.doubt)), 0.0)
-    e.high_s = e.median_s + math.hypot(late_s, drift_s)
+    reach = _Z90 * math.hypot(soc.charge_sigma(cell.bank, e.end_soc), end_sigma / c.fade)
+    least = (c.soc - e.end_soc) / c.fade
+    if level:
+        late_s = 0.5 * cell.guard.usual_step_s  # the cut-off is seen at a sample
+        return 3600 * least / mean_c + late_s, 3600 * reach / mean_c, 3600 * reach / mean_c
+    middle = (c.soc - end_soc(0.5 * (highest_c + mean_c))) / c.fade
+    left = ((c.soc - end_soc(mean_c)) / c.fade, middle, least)
+    median_s = _run_down(h, mean_c, left, 0.0)
+    early_s = median_s - _run_down(h, mean_c, left, -reach)
+    return median_s, early_s, _run_down(h, mean_c, left, reach) - median_s
 
 
 @kernel

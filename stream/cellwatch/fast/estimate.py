@@ -58,7 +58,7 @@ def write(out: Any, row: int, cell: Any, m: Any, r: Reading) -> None:
     out.core_temperature_c = cell.thermal.core_c if cell.thermal.started else math.nan
     out.heat_w = cell.thermal.heat_w * series
     out.resistance_ohm = cell.ohm_ah * series / rated_ah
-    out.capacity_ah, out.current_offset_a = c.capacity * rated_ah, c.offset_c * rated_ah
+    out.capacity_ah, out.current_offset_a = c.capacity * c.usable * rated_ah, c.offset_c * rated_ah
     out.eod_s, out.eod_s_p05, out.eod_s_p95 = e.median_s, e.low_s, e.high_s
     left = clip(p.end_depth - p.depth, 0.0, 2.0) * c.capacity
     out.eod_s_pf = math.nan if math.isnan(e.median_s) else 3600 * left / cell.load.mean_c

@@ -17,17 +17,19 @@ from typing import Any
 import numpy as np
 
 from cellwatch.fast import bank
-from cellwatch.fast.bank import BIAS, FADE, MEAN, OFFSET, SLOW, SOC
+from cellwatch.fast.anchors import MAX_OFFSET_C, ZERO_C
+from cellwatch.fast.bank import BIAS, FADE, MEAN, OFFSET, PAST, SLOW, SOC
 from cellwatch.fast.reading import Reading
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Drive, clip, terms, total
+from cellwatch.model.physics import BRANCH_TAU_S
 
 WINDOW_S = 30.0
 _WINDOW_CHARGE = 0.01
 _SEEDS = 12
 _FULL_SIGMA = 0.002
-_SLOW_SIGMA = 0.25
-_MAX_OFFSET_C = 0.03
+_SCALE_SIGMA = 0.008  # cells differ in where a voltage lies on their scale of SOC
+_SLOW_SIGMA = 0.12
 
 _SUMS = ("weight", "voltage_v", "behind", *Drive._fields)
 _WINDOW = np.dtype([(name, "f8") for name in ("duration_s", "charge", "moved", *_SUMS)])
@@ -36,6 +38,8 @@ CHARGE = np.dtype(
         # The bank's mean, counted forward to the last sample.
         *((name, "f8") for name in ("soc", "offset_c", "fade", "slow", "soc_sigma")),
         ("capacity", "f8"),  # over rated: the scale of the published SOC
+        ("next_capacity", "f8"),  # what the last discharge showed; 0 once it has been taken up
+        ("usable", "f8"),  # the share of that which is above the cut-off
         ("anchored", "f8"),  # 1 while the charge drawn since full is known by counting
         ("drawn_sigma", "f8"),  # of that charge
         ("unsettled_s", "f8"),  # since joining under load, when the slow branches were unknown
@@ -54,12 +58,14 @@ def start(c: Any, b: Any, m: Any) -> None:
     bank.assume(b, MEAN, FADE, 1.0, f.capacity_sigma)
     bank.assume(b, MEAN, SLOW, 1.0, _SLOW_SIGMA * (1 + m.tune[0]))
     bank.assume(b, MEAN, BIAS, 0.0, 1.0)
-    c.capacity, c.anchored, c.misfit = 1.0, 0.0, 0.0
+    bank.assume(b, MEAN, PAST, 0.0, 0.0)
+    c.capacity = c.usable = 1.0
+    c.anchored = c.misfit = c.next_capacity = 0.0
     _take_mean(c, b)
 
 
 @kernel
-def spread(c: Any, b: Any, sigma: float) -> None:
+def spread(c: Any, b: Any, sigma: float, past_c: float) -> None:
     """Lose track: SOC is within `sigma` of what it was, or just possibly anywhere."""
     centre = c.soc
     b.count = 0
@@ -71,17 +77,22 @@ def spread(c: Any, b: Any, sigma: float) -> None:
         bank.assume(b, bank.branch(b, MEAN, near + 1e-3), SOC, soc, 0.5 / _SEEDS)
     for k in range(b.count):
         bank.assume(b, k, BIAS, 0.0, 1.0)
+        bank.assume(b, k, PAST, 0.0, past_c)
     c.anchored = c.misfit = 0.0
     bank.settle(b)
     _take_mean(c, b)
 
 
 @kernel
-def anchor_full(c: Any, b: Any, first: bool) -> None:
+def anchor_full(c: Any, b: Any, m: Any, first: bool) -> None:
     if first:  # a cell that is first seen full may be a worn one
         b.count = 0
         bank.branch(b, MEAN, 0.9)
         bank.assume(b, bank.branch(b, MEAN, 0.1), FADE, 1.15, 0.2)
+        # Most current sensors are good, and a few are not.
+        for k in range(2):
+            bank.assume(b, bank.branch(b, k, (1 + m.tune[12]) * b.weight[k]), OFFSET, 0.0, 0.002)
+            b.p[k, OFFSET, OFFSET] *= 3 + m.tune[17]
     for k in range(b.count):
         bank.assume(b, k, SOC, 1.0, _FULL_SIGMA)
     c.anchored, c.misfit = 1.0, 0.0
@@ -111,10 +122,13 @@ def doubt_capacity(b: Any, share: float) -> None:
 def see_standstill(b: Any, current_c: float, odds: float) -> None:
     """The current stands at a small value: with these `odds` that is the offset, not a load."""
     for k in range(b.count):
+        if abs(current_c) < ZERO_C:
+            bank.assume(b, k, OFFSET, 0.0, max(abs(current_c), 0.0005))
+            continue
         twin = bank.branch(b, k, b.weight[k])
         miss = current_c - b.x[k, OFFSET]
-        likelihood, _ = bank.measure(b, twin, (0.0, 1.0, 0.0, 0.0, 0.0), miss, 0.0005**2)
-        b.weight[twin] *= odds * likelihood * 2 * _MAX_OFFSET_C
+        likelihood, _ = bank.measure(b, twin, (0.0, 1.0, 0.0, 0.0, 0.0, 0.0), miss, 0.0005**2)
+        b.weight[twin] *= odds * likelihood * 2 * MAX_OFFSET_C
 
 
 @kernel
@@ -157,15 +171,20 @@ def correct(c: Any, b: Any, m: Any, resistance: float) -> None:
         w.hysteresis * each,
         w.temperature_c * each,
     )
+    # One noise level for all guesses, or those where the model is best would win for that alone.
+    t = terms(m, c.soc, drive)
+    noise_v = (1.0 + m.tune[4]) * t.error_v + (0.15 + m.tune[5]) * resistance * abs(t.fast_v)
+    noise_v += (0.03 + m.tune[6]) * math.exp(-c.unsettled_s / (150 * (1 + m.tune[7])))
+    noise_v2 = noise_v**2 + m.filter.voltage_noise_v**2
     least_z2 = math.inf
     for k in range(b.count):
         _predict(b, k, m, w)
-        least_z2 = min(least_z2, _correct(c, b, k, m, drive, resistance))
+        least_z2 = min(least_z2, _correct(c, b, k, m, drive, resistance, noise_v2))
     bank.settle(b)
     c.misfit += 0.1 * (min(least_z2, 50.0) - c.misfit)
     _take_mean(c, b)
     if c.misfit > 30:
-        spread(c, b, 0.3)
+        spread(c, b, 0.3, 0.1)
 
 
 @kernel
@@ -175,18 +194,24 @@ def _predict(b: Any, k: int, m: Any, w: Any) -> None:
     b.x[k, SOC] -= fade * drawn
     bank.add_into(b, k, SOC, OFFSET, fade * hours)
     bank.add_into(b, k, SOC, FADE, -drawn)
-    kept = math.exp(-abs(drawn) / (0.15 * (1 + m.tune[1])) - hours / 3)
+    kept = math.exp(-abs(drawn) / (0.1 * (1 + m.tune[1])) - hours / 3)
     b.x[k, BIAS] *= kept
     bank.add_into(b, k, BIAS, BIAS, kept - 1)
     b.p[k, BIAS, BIAS] += 1 - kept * kept
+    kept = math.exp(-w.duration_s / BRANCH_TAU_S[-1])
+    b.x[k, PAST] *= kept
+    bank.add_into(b, k, PAST, PAST, kept - 1)
+    b.p[k, PAST, PAST] += (1 - kept * kept) * ((0.1 + m.tune[14]) * w.current_c / w.weight) ** 2
     b.p[k, SOC, SOC] += 0.002**2 * w.moved + 0.0005**2 * hours
-    b.p[k, OFFSET, OFFSET] += m.filter.offset_sigma_c**2 * hours / 500
+    b.p[k, OFFSET, OFFSET] += m.filter.offset_sigma_c**2 * hours / 2000
     b.p[k, FADE, FADE] += (0.005 * fade) ** 2 * abs(drawn)
-    b.p[k, SLOW, SLOW] += (0.15 * (1 + m.tune[2])) ** 2 * abs(drawn)
+    b.p[k, SLOW, SLOW] += (0.25 * (1 + m.tune[2])) ** 2 * abs(drawn)
 
 
 @kernel
-def _correct(c: Any, b: Any, k: int, m: Any, drive: Drive, resistance: float) -> float:
+def _correct(
+    c: Any, b: Any, k: int, m: Any, drive: Drive, resistance: float, noise_v2: float
+) -> float:
     w, slow = c.window, b.x[k, SLOW]
     soc = b.x[k, SOC] + b.x[k, FADE] * (w.charge - w.behind / w.weight)  # at the window's middle
     reach = max(math.sqrt(3 * b.p[k, SOC, SOC]), 0.003)
@@ -195,17 +220,20 @@ def _correct(c: Any, b: Any, k: int, m: Any, drive: Drive, resistance: float) ->
     above_v = total(terms(m, min(soc + reach, 1.0), drive), resistance, slow)
     middle_v, slope_v = total(t, resistance, slow), (above_v - below_v) / (2 * reach)
     bend_v = (above_v + below_v - 2 * middle_v) / 6
-    error_v = t.error_v * (1 + m.tune[3])
+    error_v = t.error_v * (1 + m.tune[3]) + m.tune[15] + m.tune[16] * abs(t.fast_v + t.slow_v)
     miss_v = w.voltage_v / w.weight - middle_v - bend_v - b.x[k, BIAS] * error_v
+    d = drive
+    heavier = Drive(
+        d.current_c, d.kinetic_c, d.x8, d.x60, d.x600 + 0.1, d.hysteresis, d.temperature_c
+    )
+    past_v = (total(terms(m, soc, heavier), resistance, slow) - middle_v) / 0.1
+    miss_v -= b.x[k, PAST] * past_v
 
-    noise_v = (0.5 + m.tune[4]) * error_v + (0.05 + m.tune[5]) * resistance * abs(t.fast_v)
-    noise_v += (0.03 + m.tune[6]) * math.exp(-c.unsettled_s / (150 * (1 + m.tune[7])))
-    noise_v2 = noise_v**2 + 2 * bend_v**2 + m.filter.voltage_noise_v**2
-    gradient = (slope_v, 0.0, 0.0, -resistance * t.slow_v, error_v)
-    likelihood, z2 = bank.measure(b, k, gradient, miss_v, noise_v2)
-    b.weight[k] *= likelihood ** (0.5 + m.tune[8])
+    gradient = (slope_v, 0.0, 0.0, -resistance * t.slow_v, error_v, past_v)
+    likelihood, z2 = bank.measure(b, k, gradient, miss_v, noise_v2 + 2 * bend_v**2)
+    b.weight[k] *= likelihood ** (1.0 + m.tune[8])
     b.x[k, SOC] = clip(b.x[k, SOC], -0.15, 1.02)
-    b.x[k, OFFSET] = clip(b.x[k, OFFSET], -_MAX_OFFSET_C, _MAX_OFFSET_C)
+    b.x[k, OFFSET] = clip(b.x[k, OFFSET], -MAX_OFFSET_C, MAX_OFFSET_C)
     b.x[k, FADE] = clip(b.x[k, FADE], 0.5, 5.0)
     b.x[k, SLOW] = clip(b.x[k, SLOW], 0.1, 10.0)
     return z2
@@ -218,7 +246,8 @@ def _take_mean(c: Any, b: Any) -> None:
     c.soc_sigma = math.sqrt(p[MEAN, SOC, SOC])
     c.drawn_sigma = charge_sigma(b, 1.0)
     # Voltage alone tells capacity to a few per cent at best, so within that it waits for the cycle.
-    c.capacity = clip(c.capacity, 0.94 / c.fade, 1.06 / c.fade)
+    slack = 0.05 + 0.3 * max(c.soc, 0.0) + 2 * math.sqrt(p[MEAN, FADE, FADE]) / c.fade
+    c.capacity = clip(c.capacity, (1 - slack) / c.fade, (1 + slack) / c.fade)
     w.duration_s = w.charge = w.moved = w.weight = w.voltage_v = w.behind = 0.0
     w.current_c = w.kinetic_c = w.x8 = w.x60 = w.x600 = w.hysteresis = w.temperature_c = 0.0
 
@@ -233,9 +262,17 @@ def charge_sigma(b: Any, soc: float) -> float:
 
 
 @kernel
+def take_up_capacity(c: Any, m: Any) -> None:
+    """Call between discharges, since it moves the scale of the published SOC."""
+    if c.next_capacity > 0:
+        c.capacity, c.usable, c.next_capacity = c.next_capacity, 1 - m.empty_soc, 0.0
+
+
+@kernel
 def published(c: Any) -> tuple[float, float]:
     """SOC and its sigma, on the scale of the published capacity."""
-    if not c.anchored:
-        return clip(c.soc, 0.0, 1.0), c.soc_sigma
-    soc = 1 - (1 - c.soc) / (c.fade * c.capacity)
-    return clip(soc, 0.0, 1.0), math.hypot(c.drawn_sigma / c.capacity, 0.5 * (soc - c.soc))
+    soc, sigma = c.soc, math.hypot(c.soc_sigma, _SCALE_SIGMA)
+    if c.anchored:
+        soc = 1 - (1 - c.soc) / (c.fade * c.capacity)
+        sigma = math.hypot(c.drawn_sigma / c.capacity, 0.4 * (soc - c.soc))
+    return clip(1 - (1 - soc) / c.usable, 0.0, 1.0), sigma

@@ -8,8 +8,7 @@ from cellwatch.lab.calibrate.stretches import Floats, Stretch
 from cellwatch.lab.calibrate.tables import TEMPERATURES_C, Tables
 from cellwatch.model.compiled import weights
 
-# A model fits its own data better than the next cell's.
-_INFLATION = 1.5
+_INFLATION = 1.5  # for the next cell, which is not the one that was tested
 _FLOOR_V = 0.003
 _WINDOW_S = 60.0
 _BASE_WEIGHT = 0.002  # as much as this share of a discharge

@@ -108,7 +108,8 @@ def find_places(models: NDArray, stretches: Sequence[Stretch]) -> tuple[list[Pla
         fade = size / sizes[k][0] if k in sizes and (aged or sizes[k][1] < 0.06) else 1.0
         fade_sigma = 0.1 if aged else 0.01 if k in sizes and sizes[k][0] == size else 0.025
         if s.full_at is not None:
-            places.append(Place(1.0, 0.001, fade if aged else 1.0, fade_sigma))
+            charge = s.full_at > 0 and np.ptp(s.drawn) > 0.5
+            places.append(Place(1.0, 0.001, fade if aged else 1.0, 0.1 if charge else fade_sigma))
         else:
             start = 1 - size * (1 - _best_start(models, s, size, model["empty_soc"]))
             places.append(Place(start, 0.1, 1.0, fade_sigma))

@@ -130,8 +130,15 @@ def _cut(name: str, columns: Floats, model: np.void) -> Iterator[Stretch]:
     for start, end in pairwise([0, *gaps, len(time)]):
         v, c = voltage_v[start:end], current_c[start:end]
         full = _full_points(time[start:end], v, c, model)
-        for first, last in pairwise(sorted({0, *full, len(v) - 1})):
-            if last - first >= _MIN_SAMPLES and np.abs(c[first : last + 1]).max() > 0.015:
+        ends = sorted({0, *full, len(v) - 1})
+        # A cycler's gain differs by direction, so a whole charge is counted from its own end.
+        drawn = np.cumsum(c * np.diff(time[start:end], prepend=time[start])) / 3600
+        turns = {a + int(np.argmax(drawn[a : b + 1])) for a, b in pairwise(ends) if b in full}
+        turns = {
+            k + int(np.argmax(c[k:] < -0.01)) - 1 for k in turns if v[k] < model["cutoff_v"] + 0.3
+        }
+        for first, last in pairwise(sorted({*ends, *(k for k in turns if k > 0)})):
+            if last - first >= _MIN_SAMPLES and np.abs(np.diff(drawn[first:last])).sum() > 0.01:
                 full_at = 0 if first in full else last - first if last in full else None
                 part = columns[:, start + first : start + last + 1]
                 yield Stretch(name, order, *part, full_at=full_at)  # type: ignore[misc]
@@ -152,6 +159,7 @@ def _full_points(time: Floats, voltage_v: Floats, current_c: Floats, model: np.v
 
 def _early(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
     seen: Counter[tuple] = Counter()
+    conditions = set()
     for stretch in stretches:
         drawn, highest_c = stretch.drawn, np.quantile(np.abs(stretch.current_c), 0.9)
         air_c = stretch.ambient_c if np.isfinite(stretch.ambient_c).any() else stretch.surface_c
@@ -162,8 +170,9 @@ def _early(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
             round(2 * drawn.min()),
         )
         seen[kind] += 1
-        aged = stretch.order > 30 and (np.ptp(drawn) < 0.25 or seen[kind] > 1)
-        if seen[kind] <= _MOST_ALIKE and not aged:
+        new = kind[:2] not in conditions
+        if seen[kind] <= _MOST_ALIKE and (stretch.order <= 6 or (new and np.ptp(drawn) > 0.25)):
+            conditions.add(kind[:2])
             yield stretch
 
 

@@ -65,7 +65,9 @@ class Tables:
         together = block_diag(0.0, np.ones((TABLES - 1, TABLES - 1)))
         tables = np.kron(np.eye(TABLES), level + shape + 0.03**2 * np.eye(len(level)))
         tables += np.kron(together, level)
-        lag = 0.7**2 + 0.4**2 * by_temperature + 0.03**2 * np.eye(len(by_temperature))
+        # Hysteresis would soak up any mismatch between charge and discharge, so it is held closer.
+        tables[: len(level), : len(level)] *= 0.25
+        lag = 0.4**2 + 0.2**2 * by_temperature + 0.03**2 * np.eye(len(by_temperature))
         return block_diag(ocv, entropic, tables, lag, lag, 0.5**2)
 
     def ocv_v(self, x: Floats) -> tuple[Floats, Floats]:

@@ -50,7 +50,7 @@ def fit_thermal(profile: Profile, heated: Sequence[tuple[Stretch, Floats]]) -> T
     prior = np.log([models["thermal"][name][0] for name in NAMES])
     cored = [(s, heat_w) for s, heat_w in runs if np.isfinite(s.core_c).sum() > 10]
     # The surface alone shows the heat capacity and the loss to the air, but not what is inside.
-    sigma = np.array([0.7, 0.7, 1.0, 1.5] if cored else [0.7, 0.2, 0.1, 1.5])
+    sigma = np.array([0.7, 0.7, 1.0, 1.5] if cored else [0.3, 0.002, 0.002, 1.5])
 
     def use(x: Floats) -> None:
         for name, value in zip(NAMES, np.exp(x), strict=False):
