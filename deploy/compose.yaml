@@ -47,7 +47,7 @@ services:
 
   simulator:
     <<: *cellwatch
-    command: [simulate, --broker, "kafka:19092", --cells, "50", --speed, "120", --life-cycles, "60"]
+    command: [simulate, --broker, "kafka:19092", --cells, "50", --speed, "120", --life-cycles, "150"]
 
   dashboard:
     <<: *cellwatch

@@ -7,7 +7,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 
-def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
+def run_until_stopped(work: Coroutine[Any, Any, object]) -> None:
     """Ctrl-C and SIGTERM both cancel it, so that it cleans up, and neither is an error."""
 
     async def main() -> None:

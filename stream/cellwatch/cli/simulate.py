@@ -77,10 +77,11 @@ def simulate(
     )
     if out:
         steps = math.ceil(3600 * (hours or _FILE_HOURS) / step)
-        telemetry.write_file(fleet, cells, steps, out, truth=truth)
+        telemetry.write_file(fleet, steps, out, truth=truth)
         print(f"Wrote {cells * steps:,} samples to {out}")
     else:
-        limit = math.ceil(3600 * hours / step) if hours else None
+        from cellwatch.kafka.publish import publish
+
+        batches = telemetry.batches(fleet, math.ceil(3600 * hours / step) if hours else math.inf)
         print(f"Sending to {settings.kafka.topic('telemetry')}. Ctrl-C stops.", flush=True)
-        interval_s = step / speed if speed else 0.0
-        run_until_stopped(telemetry.publish(fleet, cells, limit, interval_s, settings.kafka))
+        run_until_stopped(publish(settings.kafka, batches, speed))

@@ -9,10 +9,11 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+import orjson
 import tomli_w
 
 from cellwatch.config.kafka import KafkaSettings
@@ -23,7 +24,7 @@ from cellwatch.demo.site import EVERY_S, PROFILE, RACK_CELLS
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import explained, new_producer, started
 from cellwatch.kafka.topics import delete_topics, ensure_topics
-from cellwatch.lab.simulate import as_table, send
+from cellwatch.lab.simulate import as_table
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.samples import Samples
 from cellwatch.pipeline import Pipeline
@@ -101,6 +102,7 @@ async def through_kafka(screen: Screen, board: Board, given: KafkaSettings) -> A
         screen.say(f"Topics: {kafka.topic('*')} at {kafka.broker}, deleted on exit")
         check_worker = await stack.enter_async_context(_worker(kafka))
         producer = await stack.enter_async_context(started(new_producer(kafka)))
+        topic = kafka.topic("telemetry")
         follower = asyncio.create_task(follow(kafka, board, screen.take))
         stack.push_async_callback(asyncio.wait, [follower])
         stack.callback(follower.cancel)
@@ -109,17 +111,19 @@ async def through_kafka(screen: Screen, board: Board, given: KafkaSettings) -> A
             check_worker()
             if follower.done():
                 follower.result()
-            await send(producer, kafka, [frame for part in batches for frame in _frames(part)])
+            for samples in batches:
+                sent = [await producer.send(topic, value, key) for key, value in _frames(samples)]
+                await asyncio.gather(*sent)
 
         yield feed
 
 
-def _frames(samples: Samples) -> list[dict]:
+def _frames(samples: Samples) -> Iterator[tuple[bytes, bytes]]:
+    """A key and one message for each cell of a rack."""
     columns = as_table(samples).to_pydict()
-    return [
-        {name: values[k::RACK_CELLS] for name, values in columns.items()} | {"cell_id": cell_id}
-        for k, cell_id in enumerate(samples.cell_ids[:RACK_CELLS])
-    ]
+    for k, cell_id in enumerate(samples.cell_ids[:RACK_CELLS]):
+        frame = {name: values[k::RACK_CELLS] for name, values in columns.items()}
+        yield cell_id.encode(), orjson.dumps(frame | {"cell_id": cell_id})
 
 
 @contextlib.asynccontextmanager

@@ -1,48 +1,49 @@
 """A simulated fleet's telemetry, to a file or to a broker."""
 
-import asyncio
 import contextlib
 import itertools
 import math
-import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
 import orjson
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from cellwatch.config.kafka import KafkaSettings
 from cellwatch.errors import CellwatchError
-from cellwatch.kafka.client import explained, new_producer, started
-from cellwatch.kafka.topics import ensure_topics
 from cellwatch.model.samples import Samples
+from cellwatch.sources.batch import Batch
 from cellwatch.sources.simulator import SimulatedFleet
 
-if TYPE_CHECKING:
-    from aiokafka import AIOKafkaProducer
-
 _DIGITS = {"time": 3, "voltage_v": 4, "current_a": 4, "temperature_c": 2, "ambient_c": 2}
-_BATCH_ROWS = 50_000
+_BATCH_ROWS = 20_000
+
+
+def batches(fleet: SimulatedFleet, steps: float) -> Iterator[Batch]:
+    """As if read from a recording, and rounded as a good sensor would. `steps` may be infinite."""
+    done, most = 0, math.ceil(_BATCH_ROWS / len(fleet.cell_ids))
+    while done < steps:
+        samples = fleet.advance(int(min(most, steps - done)))
+        for name, digits in _DIGITS.items():
+            samples.rows[name] = samples.rows[name].round(digits)
+        done += most
+        yield Batch(lambda _, fault: fault, min(1, done / steps), samples)
 
 
 def as_table(samples: Samples) -> pa.Table:
-    """Rounded as a good sensor would."""
-    columns = {name: samples.rows[name].round(digits) for name, digits in _DIGITS.items()}
-    return pa.table({"cell_id": samples.cell_ids, **columns})
+    return pa.table({"cell_id": samples.cell_ids, **{name: samples.rows[name] for name in _DIGITS}})
 
 
-def write_file(fleet: SimulatedFleet, cells: int, steps: int, path: Path, *, truth: bool) -> None:
+def write_file(fleet: SimulatedFleet, steps: int, path: Path, *, truth: bool) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".parquet", ".jsonl"):
         raise CellwatchError(f"{path} must end in .csv, .parquet or .jsonl")
 
     def tables() -> Iterator[pa.Table]:
-        most = math.ceil(_BATCH_ROWS / cells)
-        for done in range(0, steps, most):
-            table = as_table(fleet.advance(min(most, steps - done)))
+        for batch in batches(fleet, steps):
+            table = as_table(batch.samples)
             if truth:
                 hidden = fleet.truth()
                 table = table.append_column("reference_soc", [hidden["soc"].round(5)])
@@ -68,27 +69,3 @@ def _write(tables: Iterator[pa.Table], file: BinaryIO, suffix: str) -> None:
     with contextlib.closing(writer(file, first.schema)) as opened:
         for table in itertools.chain([first], tables):
             opened.write_table(table)
-
-
-async def send(producer: "AIOKafkaProducer", kafka: KafkaSettings, messages: list[dict]) -> None:
-    """Returns once the broker has them all."""
-    topic = kafka.topic("telemetry")
-    sent = {await producer.send(topic, orjson.dumps(m), m["cell_id"].encode()) for m in messages}
-    await asyncio.gather(*sent)
-
-
-async def publish(
-    fleet: SimulatedFleet, cells: int, steps: int | None, interval_s: float, kafka: KafkaSettings
-) -> None:
-    """One message a sample, and a step of all cells each `interval_s`. None is for ever."""
-    await ensure_topics(kafka, ["telemetry"])
-    limit, most = steps or math.inf, math.ceil(5000 / cells)
-    with explained(kafka):
-        async with started(new_producer(kafka)) as producer:
-            done, start = 0, time.monotonic()
-            while done < limit:
-                await asyncio.sleep(start + done * interval_s - time.monotonic())
-                due = (time.monotonic() - start) / interval_s + 1 if interval_s else math.inf
-                count = int(max(1, min(due - done, limit - done, most)))
-                await send(producer, kafka, as_table(fleet.advance(count)).to_pylist())
-                done += count
