@@ -1,8 +1,8 @@
 """Break workers and their broker while a fleet reports, then judge the output against `replay`.
 
-    python -m tools.fault_run [--short] [--seed N] [--runs N] [--sabotage]
+    python -m tools.fault_run [--short] [--seed N] [--runs N] [--brokers N] [--sabotage]
 
-It runs a broker of its own, which compacts the changelog every few seconds. Half of the kills and
+It runs brokers of its own, which compact the changelog every few seconds. Half of the kills and
 freezes are aimed at the middle of a checkpoint.
 """
 
@@ -14,7 +14,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -62,6 +62,7 @@ class Plan(NamedTuple):
     steps: int
     workers: int
     faults: tuple[str, ...]
+    brokers: int = 1
 
 
 SHORT = Plan(120, 900, 2, ("kill_saving", "freeze_saving", "remove", "crash_broker"))
@@ -71,8 +72,8 @@ LONG = Plan(1000, 1500, 3, (*_EACH, *_EACH[:-1], "restart_broker", "kill_all"))
 class Faults:
     """Each fault is a method, which returns once the fault is over, not once it is mended."""
 
-    def __init__(self, rig: Rig, broker: LocalBroker, seed: int, sabotage: bool) -> None:
-        self._rig, self._broker, self._random = rig, broker, random.Random(seed)
+    def __init__(self, rig: Rig, brokers: list[LocalBroker], seed: int, sabotage: bool) -> None:
+        self._rig, self._brokers, self._random = rig, brokers, random.Random(seed)
         self._program = (sys.executable, "-c", _SABOTAGED) if sabotage else CELLWATCH
         self._earlier_compactions = 0
         self.live: list[Worker] = []
@@ -108,21 +109,25 @@ class Faults:
         self._wake(self._stopped_while_saving())
 
     def crash_broker(self) -> None:
-        self._broker.kill()
-        self._start_broker()
+        self._restart(LocalBroker.kill)
 
     def restart_broker(self) -> None:
-        self._broker.stop()
-        self._start_broker()
+        self._restart(LocalBroker.stop)
 
     def compactions(self) -> int:
-        """Passes of the broker's cleaner over the changelog, so far."""
-        done = f"cleaned log {self._rig.kafka.topic('state')}"
-        return self._earlier_compactions + self._broker.log.read_text().count(done)
+        """Passes of the brokers' cleaners over the changelog, so far."""
+        return self._earlier_compactions + sum(map(self._compactions_in, self._brokers))
 
-    def _start_broker(self) -> None:
-        self._earlier_compactions = self.compactions()  # a start empties the log
-        self._broker.start()
+    def _compactions_in(self, broker: LocalBroker) -> int:
+        return broker.log.read_text().count(f"cleaned log {self._rig.kafka.topic('state')}")
+
+    def _restart(self, end: Callable[[LocalBroker], None]) -> None:
+        # Not the controller, if there are others: only it can make them the leaders.
+        broker = self._random.choice(self._brokers[1:] or self._brokers)
+        end(broker)
+        self._earlier_compactions += self._compactions_in(broker)  # a start empties the log
+        time.sleep(5 * (len(self._brokers) > 1))
+        broker.start()
 
     def _kill(self, worker: Worker) -> None:
         worker.stop(signal.SIGKILL)
@@ -164,7 +169,9 @@ class Faults:
 
     def _probe(self, isolation: str) -> contextlib.closing[Consumer]:
         options = {"group.id": "unused", "isolation.level": isolation, "log_level": 0}
-        return contextlib.closing(Consumer({"bootstrap.servers": self._broker.address, **options}))
+        return contextlib.closing(
+            Consumer({"bootstrap.servers": self._rig.kafka.broker, **options})
+        )
 
 
 class Gateway:
@@ -204,21 +211,36 @@ class Outcome(NamedTuple):
         return whole and self.compactions > 0
 
 
+@contextlib.contextmanager
+def _cluster(folder: Path, size: int) -> Iterator[list[LocalBroker]]:
+    inner = ("offsets.topic.replication.factor", "transaction.state.log.replication.factor")
+    properties, brokers = _BROKER | dict.fromkeys(inner, size), []
+    try:
+        for k in range(size):
+            first = brokers[0] if brokers else None
+            brokers.append(LocalBroker(folder / f"broker-{k}", properties=properties, joins=first))
+            brokers[-1].start()
+        yield brokers
+    finally:
+        for broker in brokers:
+            broker.kill()
+
+
 def fault_run(folder: Path, plan: Plan, seed: int, *, sabotage: bool = False) -> Outcome:
     with (
-        LocalBroker(folder / "broker", properties=_BROKER) as broker,
+        _cluster(folder, plan.brokers) as brokers,
         Rig(
             folder,
-            broker.address,
+            ",".join(broker.address for broker in brokers),
             "faults",
             every_s=300,
-            kafka={"partitions": PARTITIONS},
+            kafka={"partitions": PARTITIONS, "replication": plan.brokers},
             worker={"checkpoint_s": 2, "session_s": SESSION_S},
         ) as rig,
         ThreadPoolExecutor(1) as pool,
     ):
         rig.create("state", PARTITIONS, _CHANGELOG)
-        faults, telemetry = Faults(rig, broker, seed, sabotage), folder / "telemetry.jsonl"
+        faults, telemetry = Faults(rig, brokers, seed, sabotage), folder / "telemetry.jsonl"
         for _ in range(plan.workers):
             faults.add()
         faults.live[0].ready()
@@ -259,13 +281,14 @@ def main() -> None:
     parser.add_argument("--short", action="store_true", help="four faults and a small fleet")
     parser.add_argument("--seed", type=int, default=1, help="of the first run")
     parser.add_argument("--runs", type=int, default=1)
+    parser.add_argument("--brokers", type=int, default=1, help="each holds a copy of all")
     parser.add_argument("--sabotage", action="store_true", help="save positions before state")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep logs and data here")
     given = parser.parse_args()
     for seed in range(given.seed, given.seed + given.runs):
         with tempfile.TemporaryDirectory() as temporary:
             folder = (given.keep or Path(temporary)) / f"seed-{seed}"
-            plan = SHORT if given.short else LONG
+            plan = (SHORT if given.short else LONG)._replace(brokers=given.brokers)
             outcome = fault_run(folder, plan, seed, sabotage=given.sabotage)
         print(f"{'':10}" + "".join(f"{name:>12}" for name in Verdict._fields))
         for name, verdict in outcome.verdicts.items():

@@ -144,9 +144,11 @@ class Rig:
     def create(self, name: str, partitions: int, config: dict[str, str] | None = None) -> None:
         """Make a topic as an operator might, before any worker does."""
 
+        copies = self.kafka.replication or 1
+
         async def create() -> None:
             async with topics.administer(self.kafka) as admin:
-                wanted = NewTopic(self.kafka.topic(name), partitions, 1, None, config)
+                wanted = NewTopic(self.kafka.topic(name), partitions, copies, None, config)
                 await admin.create_topics([wanted])
 
         run_async(create())

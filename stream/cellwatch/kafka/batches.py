@@ -6,6 +6,8 @@ it fails on the empty transaction marker that compaction leaves behind.
 """
 
 import asyncio
+import contextlib
+import random
 from bisect import bisect_left
 from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -163,6 +165,11 @@ async def read(
 
 async def count_partitions(consumer: AIOKafkaConsumer, topics: list[str]) -> dict[str, int]:
     """As a broker has them now; 0 for a topic that does not exist."""
-    request = MetadataRequest(topics, allow_auto_topic_creation=False)
-    answer = await consumer._client.send(consumer._client.get_random_node(), request)
-    return {topic["topic"]: len(topic["partitions"]) for topic in answer.to_object()["topics"]}
+    client, request = consumer._client, MetadataRequest(topics, allow_auto_topic_creation=False)
+    nodes = [broker.nodeId for broker in client.cluster.brokers()]
+    for node in random.sample(nodes, len(nodes)):
+        with contextlib.suppress(errors.KafkaError, TimeoutError):  # another may be up
+            async with asyncio.timeout(None if len(nodes) == 1 else 3):
+                found = (await client.send(node, request)).to_object()["topics"]
+            return {topic["topic"]: len(topic["partitions"]) for topic in found}
+    raise errors.KafkaConnectionError("no broker answers")

@@ -132,6 +132,8 @@ def _cause(error: Exception, kafka: KafkaSettings) -> str:
         return f"it does not offer SASL {kafka.sasl} on this port"
     if isinstance(error, ConnectionRefusedError):
         return "nothing is listening there (`cellwatch broker` starts a local one)"
+    if isinstance(error, errors.BrokerNotAvailableError):
+        return "it answers, but no broker of its cluster is ready"
     if isinstance(error, TimeoutError):
         return "no answer"
     if isinstance(error, errors.KafkaError | ssl.SSLError | ConnectionError):
@@ -150,10 +152,12 @@ async def reach(kafka: KafkaSettings) -> None:
                     *split_address(address), request_timeout_ms=timeout_ms, **security
                 )
                 try:
-                    await link.send(MetadataRequest([]))  # a SASL port hangs up only now
+                    answer = await link.send(MetadataRequest([]))  # a SASL port hangs up only now
                 finally:
                     link.close()
-                return
+                if answer.brokers:
+                    return
+                fault: Exception = errors.BrokerNotAvailableError()
             except (OSError, errors.KafkaError) as error:
                 fault = error
         final = isinstance(fault, (ssl.SSLCertVerificationError, *_REFUSALS))

@@ -53,7 +53,8 @@ class LocalBroker:
     """A broker on loopback that keeps its data in `folder`. It can be stopped and started again.
 
     `listeners` gives further ports by security protocol, `properties` further broker settings,
-    and `format_args` further arguments of Kafka's storage tool.
+    and `format_args` further arguments of Kafka's storage tool. One that `joins` another is a
+    further broker of that one's cluster.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class LocalBroker:
         listeners: Mapping[str, int] | None = None,
         properties: Mapping[str, object] | None = None,
         format_args: Sequence[str] = (),
+        joins: "LocalBroker | None" = None,
     ) -> None:
         self.folder = folder.resolve()
         self.port = port or free_port()
@@ -72,6 +74,9 @@ class LocalBroker:
         self.process: subprocess.Popen[bytes] | None = None
         self._listeners = {"PLAINTEXT": self.port, **(listeners or {})}
         self._properties = properties or {}
+        self._first: LocalBroker = joins or self
+        self._cluster = "c" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
+        self._controller = f"{HOST}:{free_port()}"
         self._format_args = format_args
         self._java = [find_java(), *_JVM, "-cp", str(find_jars() / "*")]
 
@@ -96,7 +101,7 @@ class LocalBroker:
             raise CellwatchError(f"cannot write in {self.folder}: {error.strerror}") from error
         try:
             if not (self.folder / "data" / "meta.properties").exists():
-                cluster = "c" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
+                cluster = self._first._cluster
                 tool = ["kafka.tools.StorageTool", "format", "-t", cluster, "-c", settings]
                 if self._launch(*tool, *self._format_args).wait():
                     raise self.failure()
@@ -129,7 +134,7 @@ class LocalBroker:
         return CellwatchError(f"the broker failed: {(causes or lines or ['no output'])[-1][:400]}")
 
     def _write_settings(self) -> str:
-        controller = f"{HOST}:{free_port()}"
+        controller = self._first._controller
         served = ",".join(f"{name}://{HOST}:{port}" for name, port in self._listeners.items())
         protocols = ",".join(f"{name}:{name}" for name in self._listeners)
         properties = {
@@ -141,6 +146,8 @@ class LocalBroker:
             "controller.quorum.voters": f"1@{controller}",
             **self._properties,
         }
+        if self._first is not self:
+            properties |= {"process.roles": "broker", "node.id": self.port, "listeners": served}
         self.folder.mkdir(parents=True, exist_ok=True)
         path = self.folder / "broker.properties"
         path.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))

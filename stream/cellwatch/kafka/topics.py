@@ -59,8 +59,10 @@ async def _create(
 ) -> dict[str, int]:
     names = list(names)
     copies = kafka.replication or min(3, len((await admin.describe_cluster())["brokers"]))
+    # Else a write that only one broker holds counts as safe.
+    safe = {"min.insync.replicas": "2"} if copies >= 3 else {}
     wanted = [
-        NewTopic(kafka.topic(n), 1 if n == "fleet" else partitions, copies, None, _CONFIG[n])
+        NewTopic(kafka.topic(n), 1 if n == "fleet" else partitions, copies, None, _CONFIG[n] | safe)
         for n in names
     ]
     for topic, code, *detail in (await admin.create_topics(wanted)).topic_errors:

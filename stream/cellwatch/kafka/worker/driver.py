@@ -27,7 +27,7 @@ from cellwatch.kafka.worker.assignor import Assignor
 _GATHER_MS, _GATHER_BYTES = 50, 512 << 10
 _WAIT_S = 0.1
 
-logging.getLogger(__name__).setLevel(logging.ERROR)  # where Faust's services note each step
+logging.getLogger(__name__).setLevel(logging.CRITICAL)  # Faust's services; see `crash`
 
 
 class AsIs(Codec):

@@ -8,6 +8,8 @@ from collections import Counter
 from aiokafka import TopicPartition, errors
 
 from cellwatch.alerts.record import SEVERITY
+from cellwatch.errors import CellwatchError
+from cellwatch.kafka.client import reach
 from cellwatch.kafka.worker.agents import Worker
 from cellwatch.kafka.worker.health import Health
 
@@ -20,6 +22,7 @@ class Monitor:
         self._ends: dict[TopicPartition, int] = {}
         self._goals: dict[TopicPartition, tuple[int, float]] = {}
         self._waiting: dict[str, object] = {}
+        self._excused = False  # from making progress, while the broker is away
         self._heard_from = time.time()  # silence while the broker is away is not the cells'
 
     async def run(self) -> None:
@@ -40,12 +43,22 @@ class Monitor:
             if health.broker_up:
                 log.warning("the broker does not answer; waiting for it (%r)", error)
             health.broker_up = False
+            self._excused = not await self._answers_others()
             return
+        self._excused = False
         if not health.broker_up:
             log.info("the broker is back")
             self._heard_from = asked
         health.broker_up = True
         self._note_caught_up(asked)
+
+    async def _answers_others(self) -> bool:
+        """If so, the fault is in our clients, which never look for a cluster that has moved."""
+        try:
+            await reach(self._context.settings.kafka.model_copy(update={"connect_s": 1.0}))
+        except CellwatchError:
+            return False
+        return True
 
     def _note_caught_up(self, asked: float) -> None:
         """A partition that reaches the end seen at some time has had all that was sent by then."""
@@ -73,9 +86,11 @@ class Monitor:
         for source, position in worker.positions().items():
             if position < self._ends.get(source, 0):
                 waiting[f"{source.topic}[{source.partition}]"] = position
+        if not health.broker_up:
+            waiting["a broker that answers new connections"] = None
         stuck = [what for what, mark in self._waiting.items() if waiting.get(what, ...) == mark]
         health.waiting_on = stuck[0] if stuck else "the event loop"
-        if not stuck or not health.broker_up:
+        if not stuck or self._excused:
             health.feed()
             self._waiting = waiting
 
