@@ -21,7 +21,7 @@ BIAS = 4  # the model's present error, in units of the profile's error_v
 PAST = 5  # the error in the slowest branch, in C: the load before joining was not seen
 STATES = 6
 
-GUESSES = 16
+GUESSES = 14
 MEAN = GUESSES  # one more row holds the mean and covariance of the whole bank
 _NEGLIGIBLE = 1e-4
 
@@ -29,7 +29,7 @@ BANK = np.dtype(
     [
         ("count", "i8"),
         ("weight", "f8", GUESSES + 1),
-        ("x", "f8", (GUESSES + 1, STATES)),
+        ("x", "f4", (GUESSES + 1, STATES)),
         ("p", "f4", (GUESSES + 1, STATES, STATES)),
     ]
 )

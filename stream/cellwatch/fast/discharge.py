@@ -38,7 +38,7 @@ def update(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, due: bo
     if event == Event.OPENED:
         repeat.begin(cell.repeat, r, c.soc, cycle.charged)
     elif cycle.open or event == Event.ENDED:
-        repeat.add(cell.repeat, r, drawn, cycle.elapsed_s)
+        repeat.add(cell.repeat, r, drawn, cycle.drawn)
     if event == Event.ENDED:
         finish(cell, m, eod.strain_c(e, drive), r.temperature_c)
 
@@ -61,7 +61,13 @@ def update(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, due: bo
         if h.count >= 2 and loaded and not cycle.spent or event == Event.ENDED and cycle.reached
         else math.nan
     )
-    rules.watch_eod(cell.alerts, m, median_s, e.low_s, not e.active)
+    rules.watch_eod(
+        cell.alerts,
+        m,
+        median_s,
+        e.low_s,
+        not e.active or (cycle.spent != 0 and cycle.unloaded_s > 60),
+    )
     return event == Event.ENDED
 
 

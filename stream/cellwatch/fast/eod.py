@@ -22,7 +22,6 @@ EOD = np.dtype(
         *((name, "f8") for name in ("median_s", "low_s", "high_s")),
         # What the last 1, 8 and 60 s of current weigh in the voltage near the cut-off.
         *((name, "f8") for name in ("weight_8", "weight_60")),
-        ("power_law", "f8"),  # current goes as voltage to minus this: 0 is constant current
         ("end_soc", "f8"),
     ]
 )
@@ -37,7 +36,6 @@ def begin(e: Any, m: Any, temperature_c: float) -> None:
     late_v = total(terms(m, near_end, Drive(1.0, 0.5, 1.0, 1.0, 0.0, 0.0, t)), 1.0, 1.0)
     e.weight_8 = (now_v - soon_v) / (idle_v - late_v)
     e.weight_60 = (soon_v - late_v) / (idle_v - late_v)
-    e.power_law = math.nan
 
 
 @kernel
@@ -84,7 +82,7 @@ def _by_model(cell: Any, m: Any, temperature_c: float) -> tuple[float, float, fl
 
     level = h.highest_c < 1.1 * h.mean_c
     e.end_soc = end_soc(mean_c if level else highest_c)
-    end_sigma = 0.008 + m.tune[10] + (0.15 + m.tune[11]) * max(e.end_soc - m.empty_soc, 0.0)
+    end_sigma = 0.005 + m.tune[10] + (0.15 + m.tune[11]) * max(e.end_soc - m.empty_soc, 0.0)
     reach = _Z90 * math.hypot(soc.charge_sigma(cell.bank, e.end_soc), end_sigma / c.fade)
     least = (c.soc - e.end_soc) / c.fade
     if level:
@@ -112,26 +110,27 @@ def _growth(cell: Any, m: Any, temperature_c: float) -> tuple[float, float]:
         return max(total(terms(m, min(soc, 1.0), drive), resistance, c.slow), m.cutoff_v)
 
     n, level = h.count, h.highest_c < 1.1 * h.mean_c
-    if math.isnan(e.power_law) or level:
-        e.power_law = 0.0 if level else 0.5
+    law = 0.0 if level else 0.5  # current goes as voltage to minus this
     lag = h.span // 2 if level else h.period * max(1, n // 2 // max(h.period, 1))
     width = min(lag, n - lag)
     if width >= 15:
-        new_c, variance = load.moments(h, n - width, n)
-        old_c = load.moments(h, n - width - lag, n - lag)[0]
+        # Peaks, not means: a cell near full refuses some of the braking.
+        new_c, old_c = (
+            load.mean_peak_c(h, n - width, n),
+            load.mean_peak_c(h, n - width - lag, n - lag),
+        )
         new_soc = c.soc + 0.5 * width * per_bin
         fall = math.log(voltage_v(new_soc + lag * per_bin) / voltage_v(new_soc))
-        noise = 0.002 + math.sqrt(variance) / (width * h.mean_c)
+        noise = 0.002 + math.sqrt(load.moments(h, n - width, n)[1]) / (width * h.mean_c)
         if min(new_c, old_c) > 0 and fall > 0:
-            trust = fall**2 / (fall**2 + (2 * noise) ** 2)
-            seen = clip(math.log(new_c / old_c) / fall, -1.0, 1.2)
-            e.power_law += (1.0 if level else 0.2) * trust * (seen - e.power_law)
+            seen = clip(math.log(new_c / old_c) / fall, -1.0 if level else 0.0, 1.1)
+            law += (seen - law) * fall**2 / (fall**2 + noise**2)
 
     then, end = c.soc + 0.5 * h.span * per_bin, min(max(e.end_soc, m.empty_soc + 0.03), c.soc)
     ahead_v = voltage_v(c.soc + 0.21 * (end - c.soc)) + voltage_v(c.soc + 0.79 * (end - c.soc))
     burst = steady(h.highest_c, h.mean_c, temperature_c)
     burst_v = max(total(terms(m, min(then, 1.0), burst), resistance, c.slow), m.cutoff_v)
-    return (2 * voltage_v(then) / ahead_v) ** e.power_law, (burst_v / m.cutoff_v) ** e.power_law
+    return (2 * voltage_v(then) / ahead_v) ** law, (burst_v / m.cutoff_v) ** law
 
 
 @kernel

@@ -55,7 +55,7 @@ def write(out: Any, row: int, cell: Any, m: Any, r: Reading) -> None:
     out.temperature_c = r.surface_c
     out.soc, out.soc_sigma = soc.published(c)
     out.model_voltage_v = cell.resistance.model_voltage_v * series
-    out.core_temperature_c = cell.thermal.core_c if cell.thermal.started else math.nan
+    out.core_temperature_c = cell.thermal.centre_c if cell.thermal.started else math.nan
     out.heat_w = cell.thermal.heat_w * series
     out.resistance_ohm = cell.ohm_ah * series / rated_ah
     out.capacity_ah, out.current_offset_a = c.capacity * c.usable * rated_ah, c.offset_c * rated_ah

@@ -12,10 +12,11 @@ from cellwatch.model.noise import bits
 MAX_CURRENT_C = 100.0
 MAX_VOLTAGE_SHARE = 1.5  # of full_v
 PERSISTS = 3  # this many wild readings in a row are real
-CLOCK_RESETS = 4  # and so is a clock that has been behind for this many
+CLOCK_RESETS = 3  # and so is a clock that has been behind for this many
 MIN_GAP_S = 120.0
 _DAY_S = 86400.0
-_REMEMBERED = 64
+_REMEMBERED = 16
+_GENERATION = 768  # samples in each half of the Bloom filter
 
 
 class Fault(IntEnum):
@@ -54,7 +55,8 @@ GUARD = np.dtype(
         ("wild_temperatures", "i4"),
         ("impossible", "i4"),
         ("no_probe", "i4"),
-        ("marks", "u4", _REMEMBERED),
+        ("marks", "u4", _REMEMBERED),  # hashes of the last samples
+        ("seen", "u8", (2, 32)),  # and of many more, roughly: a Bloom filter
     ]
 )
 
@@ -106,10 +108,26 @@ def _mark(s: Any) -> np.uint32:
 
 
 @kernel
+def _place(mark: np.uint32) -> tuple[np.uint32, np.uint64]:
+    return mark >> 6 & 31, np.uint64(1) << np.uint64(mark & 63)
+
+
+@kernel
+def _remember(g: Any, mark: np.uint32) -> None:
+    g.marks[g.samples % _REMEMBERED] = mark
+    half = g.samples // _GENERATION % 2
+    if g.samples % _GENERATION == 0:
+        for word in range(32):
+            g.seen[half, word] = 0
+    word, bit = _place(mark)
+    g.seen[half, word] |= bit
+
+
+@kernel
 def _check_time(g: Any, m: Any, s: Any) -> Fault:
     dt_s = s.time - g.time
+    mark = _mark(s)
     if dt_s <= 0:
-        mark = _mark(s)
         for k in range(_REMEMBERED):
             if g.marks[k] == mark:
                 g.late = 0
@@ -118,6 +136,10 @@ def _check_time(g: Any, m: Any, s: Any) -> Fault:
         if 0 <= s.time - g.time_before_gap <= gap_s(g):  # so that gap was one wrong stamp
             g.time = g.time_before_gap
             return Fault.NONE
+        # A gateway that sends its buffer again is behind too, but with samples that are known.
+        word, bit = _place(mark)
+        if (g.seen[0, word] | g.seen[1, word]) & bit and -dt_s < 4 * _GENERATION * g.usual_step_s:
+            return Fault.LATE
         g.late = g.late + 1 if s.time >= g.doubted_time else 1
         g.doubted_time = s.time
         return Fault.LATE if g.late < CLOCK_RESETS else Fault.NONE
@@ -143,7 +165,7 @@ def accept(g: Any, m: Any, s: Any) -> tuple[float, bool]:
         elif not gap:
             g.usual_step_s += 0.2 * (dt_s - g.usual_step_s)
     g.time_before_gap = g.time if gap else math.nan
-    g.marks[g.samples % _REMEMBERED] = _mark(s)
+    _remember(g, _mark(s))
     g.samples += 1
     g.late = g.early = g.wild = 0
     g.time = s.time

@@ -87,6 +87,14 @@ def moments(h: Any, first: int, end: int) -> tuple[float, float]:
 
 
 @kernel
+def mean_peak_c(h: Any, first: int, end: int) -> float:
+    whole = 0
+    for k in range(np.uint32(first), np.uint32(end)):
+        whole += max(h.peaks[k], 0)
+    return whole * UNIT_C / (end - first)
+
+
+@kernel
 def _period(h: Any) -> int:
     """The lag at which the latest bins best match earlier ones, if they match well."""
     n, best, best_unlike, parted = h.count, 0, 0.3, False

@@ -17,18 +17,23 @@ from typing import Any
 import numpy as np
 
 from cellwatch.jit import kernel
-from cellwatch.model.circuit import open_circuit_v
+from cellwatch.model.circuit import clip, open_circuit_v
 from cellwatch.model.noise import normal, uniform
 from cellwatch.model.tuning import MAX_PARTICLES
 
 _KNEE = 10.8
 _STEP_DEPTH = 0.02
 _ERROR_V = 0.04
-# Particles are stored as whole numbers of these units, which halves a cell's state.
-_VOLT = np.float32(2.0**-12)
-_LOG = np.float32(2.0**-9)
+# Particles are stored as whole numbers of these units, which takes a third off a cell's state.
+_LEVEL_V = 2.0**-12
+_SAG_V = 2.0**-7
+_KNEE_LOG = 2.0**-9
+_LOSS = 2.0**-4
+_WEIGHTS = np.exp(-_LOSS * np.arange(256))
 
-_CLOUD = np.dtype([(name, "i2", MAX_PARTICLES) for name in ("level", "sag", "knee", "log_weight")])
+# A particle's loss is minus the logarithm of its weight.
+_PARTS = {"level": "i2", "knee": "i2", "sag": "u1", "loss": "u1"}
+_CLOUD = np.dtype([(name, kind, MAX_PARTICLES) for name, kind in _PARTS.items()])
 PARTICLES = np.dtype(
     [
         ("draws", "i8"),
@@ -70,29 +75,30 @@ def update(p: Any, m: Any, seed: np.uint64, end_v: float) -> None:
     p.window_depth, p.window_s, p.sum_vs, p.sum_depth_s = p.depth, 0.0, 0.0, 0.0
     if p.started != count:
         _scatter(p, m, seed, depth, seen_v, end_v)
-    sag, rise = _sag(depth), _KNEE * min(depth, 2.0)
-    draw, best = p.draws, -math.inf
+    sag, rise = _sag(depth) * _SAG_V, _KNEE * min(depth, 2.0)
+    draw, least = p.draws, 255
     p.draws += 3 * count
     for k in range(count):
-        c.level[k] += np.int16(normal(seed, draw + k) * (0.01 / _VOLT))
-        c.sag[k] += np.int16(normal(seed, draw + count + k) * (0.01 / _VOLT))
-        c.knee[k] += np.int16(normal(seed, draw + 2 * count + k) * (0.06 / _LOG))
+        c.level[k] += np.int16(normal(seed, draw + k) * (0.01 / _LEVEL_V))
+        c.knee[k] += np.int16(normal(seed, draw + count + k) * (0.06 / _KNEE_LOG))
+        c.sag[k] = clip(c.sag[k] + normal(seed, draw + 2 * count + k) + 0.5, 0.0, 255.0)
     for k in range(count):
-        curve_v = (c.level[k] - c.sag[k] * sag) * _VOLT - math.exp(c.knee[k] * _LOG + rise)
-        loss = 2.5 * math.log1p(0.25 * ((seen_v - curve_v) / _ERROR_V) ** 2)
-        c.log_weight[k] = max(c.log_weight[k] - loss / _LOG, -32000.0)
-        best = max(best, c.log_weight[k])
+        curve_v = c.level[k] * _LEVEL_V - c.sag[k] * sag - math.exp(c.knee[k] * _KNEE_LOG + rise)
+        miss = abs(seen_v - curve_v) / _ERROR_V
+        loss = 0.5 * miss * miss if miss < 1.5 else 1.5 * math.sqrt(6 * miss) - 3.375  # robust
+        c.loss[k] = min(c.loss[k] + loss / _LOSS + 0.5, 255.0)
+        least = min(least, c.loss[k])
 
-    whole = squares = end_depth = 0.0
-    sag = _sag(max(depth, 1.0))
+    whole = squares = room_v = knee = 0.0
+    sag = _sag(max(depth, 1.0)) * _SAG_V
     for k in range(count):
-        c.log_weight[k] -= best
-        weight = math.exp(c.log_weight[k] * _LOG)
-        room_v = max((c.level[k] - c.sag[k] * sag) * _VOLT - end_v, 0.01)
-        end_depth += weight * (math.log(room_v) - c.knee[k] * _LOG) / _KNEE
+        c.loss[k] -= least
+        weight = _WEIGHTS[c.loss[k]]
+        room_v += weight * (c.level[k] * _LEVEL_V - c.sag[k] * sag - end_v)
+        knee += weight * c.knee[k] * _KNEE_LOG
         whole += weight
         squares += weight * weight
-    p.end_depth = end_depth / whole
+    p.end_depth = (math.log(max(room_v / whole, 0.01)) - knee / whole) / _KNEE
     if whole * whole < 0.5 * count * squares:
         p.draws += 1
         _resample(c, count, whole, uniform(seed, p.draws - 1))
@@ -110,19 +116,19 @@ def _scatter(p: Any, m: Any, seed: np.uint64, depth: float, seen_v: float, end_v
         end_depth = max(1 - m.empty_soc, depth + 0.02) + 0.04 * normal(seed, draw + 2)
         knee = math.log(max(level - sag * _sag(1.0) - end_v, 0.05)) - _KNEE * end_depth
         level += min(math.exp(knee + _KNEE * depth), 1.0)
-        c.level[k], c.sag[k], c.knee[k] = min(level, 7.0) / _VOLT, sag / _VOLT, knee / _LOG
-        c.log_weight[k] = 0
+        c.level[k], c.knee[k] = min(level, 7.0) / _LEVEL_V, knee / _KNEE_LOG
+        c.sag[k], c.loss[k] = clip(sag / _SAG_V, 0.0, 255.0), 0
     p.draws += 3 * count
     p.started = count
 
 
 @kernel
 def _resample(c: Any, count: int, whole: float, offset: float) -> None:
-    """Systematic, and in place: the weights' array first holds each particle's number of copies."""
-    copies, reached, given = c.log_weight, offset, 0
+    """Systematic, and in place: the array of losses first holds each particle's number of copies."""
+    copies, reached, given = c.loss, offset, 0
     for k in range(count):
-        reached += math.exp(copies[k] * _LOG) * count / whole
-        copies[k] = (min(int(reached), count) if k < count - 1 else count) - given
+        reached += _WEIGHTS[copies[k]] * count / whole
+        copies[k] = min(min(int(reached), count) - given, 255)
         given += copies[k]
     free = 0
     for k in range(count):

@@ -40,7 +40,7 @@ _CURVE = np.dtype(
         ("steps", "i8"),
         *((name, "f8") for name in ("drawn", "duration_s", "start_soc", "start_c", "pause_s")),
         ("voltage_v", "f4", _STEPS),  # the mean over each step of charge
-        ("elapsed_s", "f4", _STEPS),  # at its end
+        ("drawn_s", "f8"),  # the integral of charge over time, which tells if the current grew
     ]
 )
 REPEAT = np.dtype(
@@ -67,7 +67,7 @@ def begin(p: Any, r: Reading, soc: float, charged: float) -> None:
     now, last = p.now, p.last
     now.steps, now.start_soc, now.start_c = 0, soc, r.temperature_c
     now.pause_s = max(r.time - p.end_time, 600.0) if last.steps else math.nan
-    p.filled = p.sum_v = p.sum_c = p.all_c = p.all_c2 = 0.0
+    p.filled = p.sum_v = p.sum_c = p.all_c = p.all_c2 = now.drawn_s = 0.0
     p.before_v, p.before_c, p.charged, p.staged = r.voltage_v, r.load_c, charged, 0
     p.alike = last.steps > 4 and abs(now.start_c - last.start_c) < 12
     p.alike = p.alike and abs(soc - last.start_soc) < 0.15
@@ -75,7 +75,8 @@ def begin(p: Any, r: Reading, soc: float, charged: float) -> None:
 
 
 @kernel
-def add(p: Any, r: Reading, drawn: float, elapsed_s: float) -> None:
+def add(p: Any, r: Reading, drawn: float, so_far: float) -> None:
+    p.now.drawn_s += (so_far - 0.5 * drawn) * r.dt_s
     now_c, before_c = max(r.load_c, 1e-6), max(p.before_c, 1e-6)
     voltage_v = (now_c * r.voltage_v + before_c * p.before_v) / (now_c + before_c)
     current_c = (now_c**2 + before_c**2) / (now_c + before_c)
@@ -84,7 +85,6 @@ def add(p: Any, r: Reading, drawn: float, elapsed_s: float) -> None:
         part = _STEP - p.filled
         left -= part
         now.voltage_v[now.steps] = (p.sum_v + part * voltage_v) / _STEP
-        now.elapsed_s[now.steps] = elapsed_s - r.dt_s * left / drawn
         now.steps += 1
         step_c = (p.sum_c + part * current_c) / _STEP
         p.all_c, p.all_c2 = p.all_c + step_c, p.all_c2 + step_c**2
@@ -162,12 +162,12 @@ def _predict(p: Any) -> None:
 @kernel
 def outlook(p: Any, drawn: float, elapsed_s: float, mean_c: float) -> tuple[float, float, float]:
     """The charge left, its sigma, and the mean current to come. NaN if this discharge is unlike."""
-    last, k = p.last, min(p.now.steps, p.last.steps - 3) - 1
+    last = p.last
     if not p.alike or not 0.85 < mean_c * last.duration_s / (3600 * last.drawn) < 1.15:
         return math.nan, math.nan, math.nan
-    if k >= 2 and abs(3600 * drawn / elapsed_s / mean_c - 1) < 0.08:
-        done, done_s = (k + 1) * _STEP, last.elapsed_s[k]
-        growth = (last.drawn - done) / (last.duration_s - done_s) / (done / done_s)
+    if elapsed_s > 0 and abs(3600 * drawn / elapsed_s / mean_c - 1) < 0.08:
+        # If the current grows evenly, this is its mean after any point over its mean before.
+        growth = 4 - 6 * last.drawn_s / (last.drawn * last.duration_s)
         mean_c = 3600 * drawn / elapsed_s * clip(growth, 0.85, 1.25)
     return max(p.total - drawn, 0.0), p.sigma, mean_c
 
@@ -185,7 +185,8 @@ def finish(p: Any, time: float, drawn: float, duration_s: float, counted: bool) 
     last.steps, last.drawn, last.duration_s = now.steps, drawn, duration_s
     last.start_soc, last.start_c, last.pause_s = now.start_soc, now.start_c, now.pause_s
     for k in range(now.steps):
-        last.voltage_v[k], last.elapsed_s[k] = now.voltage_v[k], now.elapsed_s[k]
+        last.voltage_v[k] = now.voltage_v[k]
+    last.drawn_s = now.drawn_s
     p.alike = 0
 
 

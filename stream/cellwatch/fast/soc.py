@@ -29,7 +29,6 @@ _WINDOW_CHARGE = 0.01
 _SEEDS = 12
 _FULL_SIGMA = 0.002
 _SCALE_SIGMA = 0.008  # cells differ in where a voltage lies on their scale of SOC
-_SLOW_SIGMA = 0.12
 
 _SUMS = ("weight", "voltage_v", "behind", *Drive._fields)
 _WINDOW = np.dtype([(name, "f8") for name in ("duration_s", "charge", "moved", *_SUMS)])
@@ -56,7 +55,7 @@ def start(c: Any, b: Any, m: Any) -> None:
     bank.assume(b, MEAN, SOC, 0.5, 0.3)
     bank.assume(b, MEAN, OFFSET, 0.0, f.offset_sigma_c)
     bank.assume(b, MEAN, FADE, 1.0, f.capacity_sigma)
-    bank.assume(b, MEAN, SLOW, 1.0, _SLOW_SIGMA * (1 + m.tune[0]))
+    bank.assume(b, MEAN, SLOW, 1.0, 0.6 * f.resistance_sigma)
     bank.assume(b, MEAN, BIAS, 0.0, 1.0)
     bank.assume(b, MEAN, PAST, 0.0, 0.0)
     c.capacity = c.usable = 1.0

@@ -21,6 +21,7 @@ THERMAL = np.dtype(
     [
         ("started", "i8"),
         *((name, "f8") for name in ("core_c", "surface_c", "air_c", "heat_w", "extra_w")),
+        ("centre_c", "f8"),  # what is published
         ("rise_k_s", "f8"),  # of the surface
         # The covariance of core, surface and extra heat.
         *((name, "f8") for name in ("cc", "cs", "ce", "ss", "se", "ee")),
@@ -34,7 +35,7 @@ def update(t: Any, m: Any, dt_s: float, heat_w: float, surface_c: float, ambient
     known = 2 if not math.isnan(surface_c) else 1 if not math.isnan(ambient_c) else 0
     if known > t.started:
         t.started = known
-        t.core_c = t.surface_c = t.air_c = surface_c if known == 2 else ambient_c
+        t.centre_c = t.core_c = t.surface_c = t.air_c = surface_c if known == 2 else ambient_c
         t.cc, t.ss = 4.0, 1.0
         t.cs = t.ce = t.se = t.ee = t.extra_w = t.rise_k_s = 0.0
     if not math.isnan(ambient_c):
@@ -49,6 +50,8 @@ def update(t: Any, m: Any, dt_s: float, heat_w: float, surface_c: float, ambient
     t.heat_w = heat_w
     if known == 2:
         _correct(t, m, surface_c)
+    lag_s = m.thermal.centre_lag_s
+    t.centre_c += (t.core_c - t.centre_c) * (dt_s / (dt_s + lag_s) if lag_s else 1.0)
     t.rise_k_s += (t.surface_c - before_c - t.rise_k_s * dt_s) / (dt_s + _RISE_FILTER_S)
 
 
@@ -96,5 +99,5 @@ def track(
             state[0].started = 0
         step_s = dt_s[k] if dt_s[k] > 0 else 0.0
         update(state[0], models[0], step_s, heat_w[k], surface_c[k], ambient_c[k])
-        core_c[k] = state[0].core_c
+        core_c[k] = state[0].centre_c
     return core_c

@@ -23,7 +23,7 @@ MODEL = np.dtype(
         ("hysteresis_width", "f8"),
         ("rested_full_v", "f8"),  # a cell first seen at this voltage is full
         ("charged_full_v", "f8"),  # and so is one that takes little current at this
-        ("empty_soc", "f8"),  # where the OCV at 25 C is the cut-off
+        ("empty_soc", "f8"),  # where the slowest discharge at 25 C meets the cut-off
         ("thermal", THERMAL),
         ("tune", "f8", 40),
         ("filter", [(name, "f8") for name in Filter.model_fields]),
@@ -63,7 +63,8 @@ def _fill(model: np.void, profile: Profile) -> None:
     nearly_full_v = np.interp(0.975, SOC_GRID, warm_v)
     model["rested_full_v"] = np.clip(nearly_full_v, full_v - 0.15, full_v - 0.04)
     model["charged_full_v"] = np.clip(nearly_full_v + 0.05, full_v - 0.1, full_v - 0.02)
-    model["empty_soc"] = np.interp(profile.cutoff_v, warm_v, SOC_GRID)
+    discharged_v = warm_v - model["table"][list(TEMPERATURE_GRID_C).index(25), :, HYSTERESIS]
+    model["empty_soc"] = SOC_GRID[np.argmax(discharged_v > profile.cutoff_v)]
 
 
 def weights(knots: ArrayLike, at: ArrayLike) -> NDArray[np.float64]:

@@ -76,6 +76,7 @@ class Thermal(Section):
     surface_j_k: float = Field(3.5, gt=0)
     core_to_surface_k_w: float = Field(2.5, gt=0)
     surface_to_air_k_w: float = Field(12.0, gt=0)
+    centre_lag_s: float = Field(0.0, ge=0, description="By which the very centre trails the core.")
 
     def sized(self, capacity_ah: float) -> "Thermal":
         """For a cell of the same shape and make that holds `capacity_ah`."""
@@ -86,4 +87,5 @@ class Thermal(Section):
             surface_j_k=self.surface_j_k * volume,
             core_to_surface_k_w=self.core_to_surface_k_w / volume ** (1 / 3),
             surface_to_air_k_w=self.surface_to_air_k_w / volume ** (2 / 3),
+            centre_lag_s=self.centre_lag_s * volume ** (2 / 3),
         )

@@ -16,7 +16,7 @@ from cellwatch.model.compiled import compile_profiles
 from cellwatch.model.physics import Thermal
 from cellwatch.model.profile import Profile
 
-NAMES = ("core_j_k", "surface_j_k", "core_to_surface_k_w", "surface_to_air_k_w")
+NAMES = ("core_j_k", "surface_j_k", "core_to_surface_k_w", "surface_to_air_k_w", "centre_lag_s")
 _MIN_WARMING_K = 0.7
 _ERROR_LASTS_S = 200.0
 
@@ -47,7 +47,7 @@ def fit_thermal(profile: Profile, heated: Sequence[tuple[Stretch, Floats]]) -> T
     if not runs:
         return None
     models = compile_profiles([profile])
-    prior = np.log([models["thermal"][name][0] for name in NAMES])
+    prior = np.log([models["thermal"][name][0] for name in NAMES[:-1]])
     cored = [(s, heat_w) for s, heat_w in runs if np.isfinite(s.core_c).sum() > 10]
     # The surface alone shows the heat capacity and the loss to the air, but not what is inside.
     sigma = np.array([0.7, 0.7, 1.0, 1.5] if cored else [0.3, 0.002, 0.002, 1.5])
@@ -71,7 +71,7 @@ def fit_thermal(profile: Profile, heated: Sequence[tuple[Stretch, Floats]]) -> T
     surface_rmse_k = math.sqrt(np.nanmean(np.vstack(open_misses(x))[:, 1] ** 2))
     heat_noise_k, core_rmse_k = profile.filter.heat_noise_k, math.nan
     if cored:
-        start = np.r_[x, math.log(heat_noise_k)]
+        start = np.r_[x, np.log([5.0, heat_noise_k])]
 
         def core_misses(y: Floats) -> Floats:
             use(y)
@@ -85,13 +85,13 @@ def fit_thermal(profile: Profile, heated: Sequence[tuple[Stretch, Floats]]) -> T
         def core_cost(y: Floats) -> Floats:
             miss_k = core_misses(y)
             return np.r_[
-                miss_k / 0.02 / len(miss_k) ** 0.5, (y - start) / [0.2, 0.5, 0.2, 0.2, 1.5]
+                miss_k / 0.02 / len(miss_k) ** 0.5, (y - start) / [0.2, 0.5, 0.2, 0.2, 2.0, 1.5]
             ]
 
         y = least_squares(core_cost, start, max_nfev=30).x
         x, heat_noise_k = y[:-1], math.exp(y[-1])
         core_rmse_k = math.sqrt(np.mean(core_misses(y) ** 2))
-    values = {name: float(f"{value:.4g}") for name, value in zip(NAMES, np.exp(x), strict=True)}
+    values = {name: float(f"{value:.4g}") for name, value in zip(NAMES, np.exp(x), strict=False)}
     thermal = Thermal(capacity_ah=profile.capacity_ah, **values)
     return ThermalFit(thermal, float(f"{heat_noise_k:.3g}"), surface_rmse_k, core_rmse_k)
 
