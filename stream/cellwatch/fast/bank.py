@@ -21,14 +21,14 @@ BIAS = 4  # the model's present error, in units of the profile's error_v
 PAST = 5  # the error in the slowest branch, in C: the load before joining was not seen
 STATES = 6
 
-GUESSES = 14
+GUESSES = 13
 MEAN = GUESSES  # one more row holds the mean and covariance of the whole bank
 _NEGLIGIBLE = 1e-4
 
 BANK = np.dtype(
     [
         ("count", "i8"),
-        ("weight", "f8", GUESSES + 1),
+        ("weight", "f4", GUESSES + 1),
         ("x", "f4", (GUESSES + 1, STATES)),
         ("p", "f4", (GUESSES + 1, STATES, STATES)),
     ]

@@ -14,12 +14,12 @@ import numpy as np
 from cellwatch.fast import soc
 from cellwatch.fast.bank import FADE, MEAN
 from cellwatch.jit import kernel
-from cellwatch.model.circuit import soc_at, steady, step_ohm_ah
+from cellwatch.model.circuit import soc_at, steady, step_ohm_ah, terms
 
 _ORDINARY_C = 1.1
 _ORDINARY_TEMPERATURE_C = 20.0
 _MOST_HIDDEN = 0.3
-_WIDEST_PARTIAL = 0.04
+_WIDEST_PARTIAL = 0.1
 
 
 class Method(IntEnum):
@@ -67,7 +67,15 @@ def measure(
         soc.anchor_empty(c, cell.bank, min(end, 0.5), cycle.drawn)
     else:
         share = math.sqrt(cell.bank.p[MEAN, FADE, FADE]) / c.fade
-        if share > min(_WIDEST_PARTIAL, 0.8 * m.filter.capacity_sigma) or ordinary_end > 0.3:
+        # The model's error does not average out over cycles: it stands against the OCV's swing.
+        low, high = (
+            terms(m, c.soc, ordinary),
+            terms(m, min(c.soc + cycle.deepest * c.fade, 1.0), ordinary),
+        )
+        share = math.hypot(
+            share, 0.7 * math.hypot(low.error_v, high.error_v) / max(high.ocv_v - low.ocv_v, 1e-3)
+        )
+        if share > _WIDEST_PARTIAL or ordinary_end > 0.3:
             return
         out.method, out.value = Method.PARTIAL.value, (1 - ordinary_end) / c.fade
         out.sigma = out.value * math.hypot(share, 0.01)

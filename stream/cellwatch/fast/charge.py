@@ -31,17 +31,18 @@ def resume(cell: Any, m: Any, r: Reading, gap_s: float, before_c: float) -> None
     circuit.relax(m, b, gap_s, 0.0, 0.0)
     b.x1 = b.x8 = r.load_c
     c.unsettled_s = _JOINING_S if idle else 0.0
-    if anchors.looks_full(m, r):
+    hours = min(gap_s / 3600, 1e4)
+    # With little load at either end it most likely stood; else it went on for some of the time.
+    unseen = 0.002 * math.sqrt(hours) + 0.5 * busiest_c * (
+        hours if busiest_c > 0.2 else min(hours, 0.2)
+    )
+    # A cell that was followed to near full, and has hardly been away, is where it was.
+    if anchors.looks_full(m, r) and (c.anchored or c.soc < 0.9 or hours > 1):
         soc.anchor_full(c, cell.bank, m, first)
         b.hysteresis, c.unsettled_s = 1.0, _JOINING_S
     else:
-        unseen = gap_s / 3600 * max(0.5 * busiest_c, 0.01)
-        soc.spread(
-            c,
-            cell.bank,
-            min(math.hypot(c.soc_sigma, unseen), 3.0),
-            0.1 if idle else 0.5 + m.tune[13],
-        )
+        odds = 1e3 if first else min(0.01 + 0.2 * hours, 0.3)
+        soc.spread(c, cell.bank, unseen, odds, 0.1 if idle else min(0.5, 3 * hours))
         soc.gather(c, r, circuit.drive_of(b, r.load_c, r.temperature_c))
         soc.correct(c, cell.bank, m, cell.resistance.scale)
     cell.resistance.has_last = 0
@@ -59,7 +60,7 @@ def update(cell: Any, m: Any, r: Reading) -> tuple[Drive, float]:
     resistance.update(e, m, r, terms(m, c.soc, drive), c.slow)
     full = anchors.has_tapered(cell.anchors, m, r)
     if anchors.stands_still(cell.anchors, r):
-        soc.see_standstill(cell.bank, cell.anchors.told_c, 10.0 * math.exp(m.tune[9]))
+        soc.see_standstill(cell.bank, cell.anchors.told_c, 10.0)
     window_s = 0.0
     if soc.gather(c, r, drive):
         window_s = c.window.duration_s

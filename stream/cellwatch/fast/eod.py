@@ -82,7 +82,7 @@ def _by_model(cell: Any, m: Any, temperature_c: float) -> tuple[float, float, fl
 
     level = h.highest_c < 1.1 * h.mean_c
     e.end_soc = end_soc(mean_c if level else highest_c)
-    end_sigma = 0.005 + m.tune[10] + (0.15 + m.tune[11]) * max(e.end_soc - m.empty_soc, 0.0)
+    end_sigma = 0.005 + 0.15 * max(e.end_soc - m.empty_soc, 0.0)
     reach = _Z90 * math.hypot(soc.charge_sigma(cell.bank, e.end_soc), end_sigma / c.fade)
     least = (c.soc - e.end_soc) / c.fade
     if level:

@@ -15,7 +15,7 @@ PERSISTS = 3  # this many wild readings in a row are real
 CLOCK_RESETS = 3  # and so is a clock that has been behind for this many
 MIN_GAP_S = 120.0
 _DAY_S = 86400.0
-_REMEMBERED = 16
+_REMEMBERED = 8
 _GENERATION = 768  # samples in each half of the Bloom filter
 
 

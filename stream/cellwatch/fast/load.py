@@ -1,6 +1,6 @@
 """The recent load, and what it says about the load to come.
 
-The last 50 minutes are kept in 10 s bins, each with its mean and its peak. The load to come is a
+The last 45 minutes are kept in 10 s bins, each with its mean and its peak. The load to come is a
 stretch of them, repeated: one period if the load repeats, the present level if it has settled on a
 new one, and otherwise as much of the past as agrees with the present.
 """
@@ -14,7 +14,7 @@ from cellwatch.jit import kernel
 
 BIN_S = 10.0
 UNIT_C = 1 / 512  # bins are whole numbers of this, which halves the state and vectorises well
-_BINS = 320
+_BINS = 288
 _DROPPED = 32
 _MIN_OVERLAP = 30
 _MAX_OVERLAP = 128

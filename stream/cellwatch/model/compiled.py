@@ -7,7 +7,7 @@ from cellwatch.model.physics import Thermal
 from cellwatch.model.profile import Profile
 from cellwatch.model.tuning import Alerts, Filter
 
-SOC_MIN, SOC_STEP, SOC_POINTS = -0.2, 0.0025, 501
+SOC_MIN, SOC_STEP, SOC_POINTS = -0.2, 0.0025, 541
 COLDEST_C, TEMPERATURE_STEP_K, TEMPERATURE_POINTS = -30.0, 5.0, 19
 SOC_GRID = SOC_MIN + SOC_STEP * np.arange(SOC_POINTS)
 TEMPERATURE_GRID_C = COLDEST_C + TEMPERATURE_STEP_K * np.arange(TEMPERATURE_POINTS)
@@ -25,7 +25,6 @@ MODEL = np.dtype(
         ("charged_full_v", "f8"),  # and so is one that takes little current at this
         ("empty_soc", "f8"),  # where the slowest discharge at 25 C meets the cut-off
         ("thermal", THERMAL),
-        ("tune", "f8", 40),
         ("filter", [(name, "f8") for name in Filter.model_fields]),
         ("alerts", [(name, "f8") for name in Alerts.model_fields]),
         ("lag_per_c", "f8", (TEMPERATURE_POINTS, 2)),
