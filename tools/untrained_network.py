@@ -1,6 +1,6 @@
 """Regenerate slow/untrained.py, the shape network for cells that nobody has trained on.
 
-    python tools/untrained_network.py
+    python -m tools.untrained_network
 
 It learns from formula lives and from the training files of the public fade sets, in the folder
 CELLWATCH_TEST_DATA. Run it after any change to the network's inputs or examples. Trained profiles
@@ -11,10 +11,9 @@ hold their own weights for the same inputs, so a change to the inputs also needs
 import textwrap
 from pathlib import Path
 
-from life_data import FADE_SETS, lessons_of
-
 from cellwatch.lab.train.network import fit_untrained
 from cellwatch.slow import untrained
+from tools.life_data import FADE_SETS, lessons_of
 
 HIDDEN = 48
 HEADER = '''"""The weights of the untrained shape network. Written by tools/untrained_network.py.

@@ -15,6 +15,7 @@ from cellwatch.alerts.record import alert_record
 from cellwatch.model.life import Life
 from cellwatch.model.records import Record
 
+MIN_MEASUREMENTS = 6  # before a warning: two wrong ones among fewer look like a fall
 CYCLES_TO_FIRE = 3
 CYCLES_TO_RESOLVE = 15
 CLEAR_HORIZONS = 3.0
@@ -57,7 +58,7 @@ def judge_end(
         state["seen_alive"] = True
 
 
-def life_alerts(state: Any, health: Record, life: Life) -> list[Record]:
+def life_alerts(state: Any, health: Record, measurements: int, life: Life) -> list[Record]:
     """The alerts that fire or resolve with this health record."""
     rul = health["rul_cycles"]
     if rul is None:
@@ -71,7 +72,7 @@ def life_alerts(state: Any, health: Record, life: Life) -> list[Record]:
         state["streak"] = state["streak"] + 1 if rul > clear else 0
         change = state["reached"] or state["streak"] >= CYCLES_TO_RESOLVE
     else:
-        near = rul <= horizon and not state["reached"]
+        near = rul <= horizon and measurements >= MIN_MEASUREMENTS and not state["reached"]
         state["streak"] = state["streak"] + 1 if near else 0
         change = state["streak"] >= CYCLES_TO_FIRE
     if change:

@@ -74,7 +74,7 @@ class CellModel:
         profile, life, past = self.profile, self.profile.life, cell["history"]
         use = usage.advance(cell["usage"], event, cycle, profile)
         cycles_seen = float(cell["usage"]["cycles_seen"])
-        rls.advance(cell["rls"], use, cycles_seen, life)
+        rls.advance(cell["rls"], use, life)
         svm.track(cell["curves"], event.get("features"))
 
         soh = finite(event.get("capacity_ah")) / profile.capacity_ah
@@ -98,14 +98,17 @@ class CellModel:
         life, limit, used = self.profile.life, self.profile.eol_fraction, cell["usage"]
         stage, percent_left = None, math.nan
         if self._stages and cell["curves"]["count"] >= svm.BASELINE_CYCLES:
-            stage, percent_left = self._stages(cell["curves"]["change"])
+            change = svm.inputs(cell["curves"])
+            if (stage := self._stages.stage(change)) == svm.STAGES[-1]:
+                percent_left = self._stages.percent_left(change)
         exposure_left = arrhenius.remaining_exposure(seen.curve, used["exposure"], limit)
+        pace = used["pace"] * usage.shrinkage(used, (seen.level.soh + limit) / 2)
         return Outlook(
             inputs=shapes.summarise_curve(seen.curve, cell["history"]["first_cycle"], limit),
             trend=trend.remaining_cycles(seen.curve, seen.cycle, limit),
-            rls=rls.remaining_cycles(cell["rls"], limit, life),
+            rls=rls.remaining_cycles(cell["rls"], used, limit, life),
             pf=seen.pf,
-            arrhenius=exposure_left / used["pace"],
+            arrhenius=exposure_left / pace,
             svr=seen.cycle * percent_left / (100 - percent_left),
             svm_stage=stage,
         )

@@ -79,7 +79,9 @@ class Forecaster:
 
 def steadied(steady: Any, shape: Forecast, cycles_seen: float) -> Forecast:
     """Average the cycle of end of life over the last few forecasts, and fewer as it nears."""
-    memory = min(max(STEADY_CYCLES, STEADY_SHARE * cycles_seen), 0.3 * shape.median)
+    memory = min(
+        max(STEADY_CYCLES, STEADY_SHARE * cycles_seen), 0.3 * min(shape.median, cycles_seen)
+    )
     elapsed = cycles_seen - steady["cycles_seen"]
     if elapsed > 0:
         gain = min(elapsed / memory, 1.0) if steady["cycles_seen"] else 1.0

@@ -24,7 +24,8 @@ BINS = 64
 OUTLIER_SIGMAS = 3.5
 MIN_NOISE = 2e-4
 HALF_WEIGHT_SIGMA = 0.01
-KNEE_PER_CYCLE = 0.002  # how far a real curve can leave the line over cycles that were not measured
+STATED_SHARE = 0.5  # estimates that err together look smooth, and must not outvote a sure one
+KNEE_PER_CYCLE = 0.002  # how fast a real curve can fall over cycles that were not measured
 FALSE_DIP = 0.1  # no cell wins back this much, so a stretch this far under a later one is false
 
 # Columns of a measurement, and of a bin, whose weights are sums and other columns means.
@@ -85,11 +86,15 @@ def latest(history: Any) -> Array:
 def _read(
     history: Any, is_new: bool, rows: Array, work: Array, curve: Array
 ) -> tuple[int, tuple[float, float, float, bool]]:
-    noise, trusted = _clean(rows, history.noise, work)
+    weight = 0.0
+    for i in range(len(rows)):
+        weight += rows[i, WEIGHT] / len(rows)
+    stated = HALF_WEIGHT_SIGMA * math.sqrt(max(1 / weight - 1, 0.0))
+    noise, trusted = _clean(rows, max(history.noise, STATED_SHARE * stated), work)
     if is_new and history.count > PENDING:
         history.noise += (noise - history.noise) / min(history.count - PENDING, 30)
         _file(history, rows[len(rows) - 1 - PENDING])
-    soh, leverage, stated = _level(rows, history.first_cycle)
+    soh, variance = _level(rows, history.first_cycle)
     noise = max(max(noise, history.noise), stated)
 
     start, best = len(curve), 0.0
@@ -103,7 +108,7 @@ def _read(
         if curve[start - 1, WEIGHT] > 0 and curve[start - 1, SOH] > best - FALSE_DIP:
             start -= 1
             best = max(best, curve[start, SOH])
-    return start, (soh, noise * math.sqrt(leverage), noise, trusted)
+    return start, (soh, noise * math.sqrt(variance * weight), noise, trusted)
 
 
 @kernel
@@ -118,44 +123,47 @@ def _clean(rows: Array, usual_noise: float, work: Array) -> tuple[float, bool]:
             for k in range(count - 1):
                 j = k + (k >= i)
                 work[0, k] = (rows[i, SOH] - rows[j, SOH]) / (rows[i, CYCLE] - rows[j, CYCLE])
-            work[1, i] = quantile(work[0], count - 1, 0.5)
-        slope = quantile(work[1], count, 0.5)
+            work[1, i] = _median(work[0], count - 1)
+        slope = _median(work[1], count)
     for i in range(count):
         work[0, i] = work[2, i] = rows[i, SOH] - slope * (rows[i, CYCLE] - now)
-    level = quantile(work[0], count, 0.5)
+    level = _median(work[0], count)
     for i in range(count):
-        work[0, i] = abs(work[2, i] - level)
-    noise = max(1.6 * quantile(work[0], count, 0.5), MIN_NOISE)
+        work[0, i] = -abs(work[2, i] - level)  # so that of two, the smaller miss counts
+    noise = max(-1.6 * _median(work[0], count), MIN_NOISE)
     unmeasured = (now - rows[0, CYCLE]) / (count - 1) - 1
+    knee_step = min(KNEE_PER_CYCLE * unmeasured, FALSE_DIP)
     sound = True
     for i in range(count):
         allowed = OUTLIER_SIGMAS * max(noise, usual_noise) / math.sqrt(rows[i, WEIGHT])
-        allowed = max(allowed, min(KNEE_PER_CYCLE * unmeasured, FALSE_DIP))
-        sound = abs(work[2, i] - level) <= allowed
+        step = abs(rows[i, SOH] - rows[abs(i - 1), SOH])
+        sound = abs(work[2, i] - level) <= allowed or step < knee_step
+        if 2 * i > count:  # at a knee the newest leave the line, but each follows from the last
+            bend = rows[i, SOH] - 2 * rows[i - 1, SOH] + rows[i - 2, SOH]
+            sound |= work[2, i] < level and abs(bend) <= allowed
         if not sound:
             rows[i, SOH] = level + slope * (rows[i, CYCLE] - now)
     return noise, sound
 
 
 @kernel
-def quantile(values: Array, count: int, share: float) -> float:
-    """Of the first `count` values, which it sorts. For a few dozen at most."""
+def _median(values: Array, count: int) -> float:
+    """Of the first `count` values, which it sorts. Of two it is the higher: faults read low."""
     for i in range(1, count):
         value, j = values[i], i
         while j > 0 and values[j - 1] > value:
             values[j] = values[j - 1]
             j -= 1
         values[j] = value
-    place = share * (count - 1)
-    return 0.5 * (values[math.floor(place)] + values[math.ceil(place)])
+    return values[count // 2]
 
 
 @kernel
-def _level(rows: Array, first_cycle: float) -> tuple[float, float, float]:
-    """A weighted line's value now, its variance over the noise's, and the stated noise."""
+def _level(rows: Array, first_cycle: float) -> tuple[float, float]:
+    """A weighted line's value now, and its variance over that of a measurement of weight one."""
     now = rows[len(rows) - 1, CYCLE]
     reach = 20 + 0.05 * (now - first_cycle)  # rare measurements span too much for one line
-    total = sx = sxx = sy = sxy = stated = 0.0
+    total = sx = sxx = sy = sxy = 0.0
     for i in range(len(rows)):
         x, y = (rows[i, CYCLE] - now) / reach, rows[i, SOH]
         w = rows[i, WEIGHT] / (1 + x * x * x * x)
@@ -166,13 +174,11 @@ def _level(rows: Array, first_cycle: float) -> tuple[float, float, float]:
             sy + w * y,
             sxy + w * x * y,
         )
-        stated += rows[i, WEIGHT] / len(rows)
     level, variance = sy / total, 1 / total
     if len(rows) >= 5:
         spread = total * sxx - sx * sx
         level, variance = (sxx * sy - sx * sxy) / spread, sxx / spread
-    sigma = HALF_WEIGHT_SIGMA * math.sqrt(max(1 / stated - 1, 0.0))
-    return max(level, 0.0), variance * stated, sigma
+    return max(level, 0.0), variance
 
 
 @kernel

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from cellwatch.model.life import Life, coldness
-from cellwatch.slow.usage import Use
+from cellwatch.slow.usage import Use, shrinkage
 
 MEMORY_CYCLES = 50  # or a quarter of those seen
 NOISE = 0.002  # of rated capacity
@@ -41,7 +41,7 @@ RLS = np.dtype(
 )
 
 
-def advance(rls: Any, use: Use, cycles_seen: float, life: Life) -> None:
+def advance(rls: Any, use: Use, life: Life) -> None:
     """Add the use since the last event to the throughput, in hundreds of full cycles."""
     cold = coldness(use.temperature_c)
     if not rls["started"]:
@@ -54,8 +54,7 @@ def advance(rls: Any, use: Use, cycles_seen: float, life: Life) -> None:
     step = use.full_cycles / 100 * math.exp(-life.activation_j_mol * cold) * np.array([1, u, u * u])
     rls["sums"] += step
     rls["unlearned_cycles"] += use.cycles
-    gain = min(use.cycles / min(cycles_seen, _memory(cycles_seen)), 1.0)
-    rls["habit"] += gain * (step / use.cycles - rls["habit"])
+    rls["habit"] += use.gain * (step / use.cycles - rls["habit"])
 
 
 def learn(rls: Any, soh: float, weight: float, cycles_seen: float, life: Life) -> None:
@@ -63,7 +62,7 @@ def learn(rls: Any, soh: float, weight: float, cycles_seen: float, life: Life) -
     clock, log_slope = _clock(rls["sums"], b)
     power = clock**life.fade_exponent
     regressor = np.array([1.0, -power, -a * power * life.fade_exponent * log_slope])
-    keep = math.exp(-rls["unlearned_cycles"] / _memory(cycles_seen))
+    keep = math.exp(-rls["unlearned_cycles"] / max(MEMORY_CYCLES, cycles_seen / 4))
     rls["unlearned_cycles"] = 0
     rls["information"] *= keep
     rls["information"] += regressor[:, None] * regressor * (weight / NOISE**2)
@@ -73,25 +72,18 @@ def learn(rls: Any, soh: float, weight: float, cycles_seen: float, life: Life) -
     rls["theta"][2] = min(max(rls["theta"][2], -3), 3)
 
 
-def soh_after(rls: Any, cycles: float, life: Life) -> float:
-    """The model's state of health after this many more usual cycles."""
-    c, a, b = rls["theta"]
-    clock = _clock(rls["sums"], b)[0] + cycles * _clock(rls["habit"], b)[0]
-    return float(c - a * clock**life.fade_exponent)
-
-
-def remaining_cycles(rls: Any, limit: float, life: Life) -> float:
-    c, a, b = rls["theta"].tolist()
+def remaining_cycles(rls: Any, usage: Any, limit: float, life: Life) -> float:
+    (c, a, b), z = rls["theta"].tolist(), life.fade_exponent
     if c <= limit:
         return 0.0
     if a <= 1e-30:
         return math.inf
-    at_end = ((c - limit) / a) ** (1 / life.fade_exponent)
-    return max(at_end - _clock(rls["sums"], b)[0], 0.0) / _clock(rls["habit"], b)[0]
-
-
-def _memory(cycles_seen: float) -> float:
-    return max(MEMORY_CYCLES, cycles_seen / 4)
+    now, at_end = _clock(rls["sums"], b)[0], ((c - limit) / a) ** (1 / z)
+    if at_end <= now:
+        return 0.0
+    past = now / at_end
+    mean_soh = c - (c - limit) * (1 - past ** (z + 1)) / ((z + 1) * (1 - past))
+    return (at_end - now) / (_clock(rls["habit"], b)[0] * shrinkage(usage, mean_soh))
 
 
 def _clock(sums: Any, b: float) -> tuple[float, float]:

@@ -64,7 +64,8 @@ class SlowStage:
         seen = model.take(cell, event, cycle, int(self.table.seed[slot]))
         health = _health(event, cell, seen, model)
         yield "health", health
-        for alert in life_alerts(cell["alerts"], health, model.profile.life):
+        measurements = cell["history"]["count"]
+        for alert in life_alerts(cell["alerts"], health, measurements, model.profile.life):
             yield "alerts", alert
 
 

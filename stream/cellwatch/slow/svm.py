@@ -7,7 +7,6 @@ the paper's tanh is not positive definite.
 """
 
 import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -47,6 +46,10 @@ def track(curves: Any, features: object) -> bool:
     return True
 
 
+def inputs(curves: Any) -> Array:
+    return curves["change"].astype(float)
+
+
 def scaled(change: Array, centre: Array, spread: Array) -> Array:
     return np.arcsinh((change - centre) / spread)
 
@@ -69,12 +72,12 @@ class StageReader:
         self._centre, self._spread = np.array(model.centre), np.array(model.spread)
         self._classifier, self._regressor = _Kernel(model.classifier), _Kernel(model.regressor)
 
-    def __call__(self, change: Array) -> tuple[str, float]:
-        """The stage, and the per cent of life left, which is NaN before stage D."""
-        x = scaled(change, self._centre, self._spread)
-        decisions = zip(PAIRS, self._classifier(x).tolist(), strict=True)
-        votes = [first if decision > 0 else second for (first, second), decision in decisions]
-        stage = STAGES[max(range(len(STAGES)), key=votes.count)]
-        if stage != "D":
-            return stage, math.nan
-        return stage, min(max(float(self._regressor(x)[0]), 0.0), 25.0)
+    def stage(self, change: Array) -> str:
+        decisions = self._classifier(scaled(change, self._centre, self._spread)).tolist()
+        votes = [pair[decision <= 0] for pair, decision in zip(PAIRS, decisions, strict=True)]
+        return STAGES[max(range(len(STAGES)), key=votes.count)]
+
+    def percent_left(self, change: Array) -> float:
+        """Of life. It has learned from stage D alone."""
+        left = float(self._regressor(scaled(change, self._centre, self._spread))[0])
+        return min(max(left, 0.0), 100 / len(STAGES))

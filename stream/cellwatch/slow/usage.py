@@ -27,6 +27,8 @@ USAGE = np.dtype(
         ("depth", "f8"),
         ("pace", "f8"),
         ("cycle_s", "f8"),
+        ("emptied", "f8"),  # how often the cut-off decided the charge drawn
+        ("soh", "f8"),
     ]
 )
 
@@ -38,6 +40,7 @@ class Use(NamedTuple):
     full_cycles: float  # charge drawn, over rated capacity
     temperature_c: float
     rest_s: float
+    gain: float  # its weight in the habits
 
 
 def advance(usage: Any, event: Record, cycle: float, profile: Profile) -> Use:
@@ -53,6 +56,10 @@ def advance(usage: Any, event: Record, cycle: float, profile: Profile) -> Use:
 
     throughput_ah = finite(event.get("throughput_ah"))
     full_cycles = (throughput_ah - float(usage["throughput_ah"])) / profile.capacity_ah
+    emptied = throughput_ah > 0 and event.get("reached_cutoff") is True
+    usage["emptied"] += gain * (emptied - usage["emptied"])
+    if 0.2 < (soh := finite(event.get("capacity_ah")) / profile.capacity_ah) < 2:
+        usage["soh"] += gain * (soh - usage["soh"]) if usage["soh"] else soh
     if not 0 < full_cycles < 100 * cycles:
         full_cycles = float(usage["depth"]) * cycles
     if not throughput_ah >= 0:
@@ -68,7 +75,12 @@ def advance(usage: Any, event: Record, cycle: float, profile: Profile) -> Use:
 
     idle_s = _keep_time(usage, finite(event.get("time")), cycle)
     rest_s = finite(event.get("rest_s"))
-    return Use(cycles, full_cycles, temperature_c, rest_s if rest_s >= 0 else idle_s)
+    return Use(cycles, full_cycles, temperature_c, rest_s if rest_s >= 0 else idle_s, gain)
+
+
+def shrinkage(usage: Any, soh: float) -> float:
+    """A cycle's throughput at this health, over the usual one: it fades if the cell is emptied."""
+    return 1 + float(usage["emptied"] * (soh / (usage["soh"] or soh) - 1))
 
 
 def days_per_cycle(usage: Any) -> float:

@@ -81,7 +81,9 @@ def _aged(cell_id: str, events: dict[int, Record], profile: Profile) -> AgedCell
         too_large += measured > MAX_SOH
         if MIN_SOH < measured <= MAX_SOH:
             temperature_c = use.temperature_c if used["has_temperature"] else math.nan
-            change = curves["change"] * (1 if curves["count"] >= svm.BASELINE_CYCLES else math.nan)
+            change = svm.inputs(curves) * (
+                1 if curves["count"] >= svm.BASELINE_CYCLES else math.nan
+            )
             head = number, measured, full_cycles, used["exposure"], temperature_c, use.rest_s
             rows.append(np.concatenate([head, change]))
     rated = f"the rated {profile.capacity_ah:g} Ah (see --capacity-ah)"

@@ -54,7 +54,7 @@ def train(
         for cell in list(unseen.values())[:: math.ceil(len(dead) / MAX_SCORED)]:
             trials += trials_of(cell, trained)
         progress((fold + 1) / (folds + 1))
-    learned = _learn(cells, profile, final=True)
+    learned = _learn(cells, profile)
     if not learned:
         raise CellwatchError("nothing to learn from: no cell has lost 2 % of its capacity yet")
     widening = fit_widening(trials)
@@ -72,16 +72,16 @@ def _with(profile: Profile, fields: dict[str, Any]) -> Profile:
     return profile.model_copy(update={"life": Life(**dict(profile.life) | fields)})
 
 
-def _learn(cells: Sequence[AgedCell], profile: Profile, final: bool = False) -> dict[str, Any]:
+def _learn(cells: Sequence[AgedCell], profile: Profile) -> dict[str, Any]:
     learned: dict[str, Any] = dict(fit_priors(cells, profile.life))
     if any(cell.dead for cell in cells):
-        learned |= {"shapes": _shapes(cells, profile, final), "trust": {}}
+        learned |= {"shapes": _shapes(cells, profile), "trust": {}}
         if stages := _stages([cell for cell in cells if cell.dead]):
             learned["stages"] = stages
     return learned
 
 
-def _shapes(cells: Sequence[AgedCell], profile: Profile, final: bool) -> Shapes:
+def _shapes(cells: Sequence[AgedCell], profile: Profile) -> Shapes:
     """Learn from the dead, forecast the living by that, and learn again from all.
 
     The first cells to die are the short-lived ones, so without the living every life is too short.
@@ -89,9 +89,9 @@ def _shapes(cells: Sequence[AgedCell], profile: Profile, final: bool) -> Shapes:
     limit = profile.eol_fraction
     lessons = [lesson(cell, limit, cell.eol_cycle) for cell in cells if cell.dead]
     if living := [cell for cell in cells if not cell.dead]:
-        forecaster = Forecaster(Life(shapes=fit_shapes(lessons)))
+        forecaster = Forecaster(Life(shapes=fit_shapes(lessons, rough=True)))
         lessons += [x for cell in living for x in _futures(cell, limit, forecaster)]
-    return fit_shapes(lessons, final)
+    return fit_shapes(lessons)
 
 
 def _futures(cell: AgedCell, limit: float, forecaster: Forecaster) -> list[Lesson]:

@@ -23,10 +23,10 @@ from cellwatch.slow import shapes, untrained
 Weights = NDArray[np.float32]
 
 STEPS = 3000
-STEPS_A_CELL = 600  # more, in the final fit: with few cells they would only learn them by heart
-MAX_STEPS = 12_000
+STEPS_A_CELL = 600  # more for each cell: a few would only be learned by heart
+MAX_STEPS = 10_000
 BATCH = 256
-LEARNING_RATE = 4e-3
+LEARNING_RATE = 8e-3
 DECAY = 0.02
 ECHO_SHARE = 0.3
 UNSEEN_SPREAD = 0.5  # one cell cannot show how cells differ, so its band is this much wider
@@ -51,11 +51,11 @@ def fit_untrained(
     return _descend(rng, weights, hidden, examples, 0 * everyone, everyone, steps)
 
 
-def fit_shapes(lessons: Sequence[Lesson], final: bool = False) -> Shapes:
+def fit_shapes(lessons: Sequence[Lesson], rough: bool = False) -> Shapes:
     """Teach the untrained network these lives, and to tell them from all others."""
     rng = np.random.default_rng(0)
     real, counts = stacked([x.life for x in lessons]), np.array([x.cells for x in lessons])
-    steps = min(STEPS + final * round(STEPS_A_CELL * counts.sum()), MAX_STEPS)
+    steps = STEPS if rough else min(STEPS + round(STEPS_A_CELL * counts.sum()), MAX_STEPS)
     lives = (steps + STEPS) // 2
     varied = moments(rng, varied_lives(rng, lives, real, counts), each=10)
     seen, sizes = stacked([x.seen for x in lessons]), [len(x.seen.log_left) for x in lessons]

@@ -17,7 +17,7 @@ from cellwatch.slow.stage import SlowStage
 
 METHODS: tuple[Method, ...] = get_args(Method)
 SHARES = np.linspace(0.2, 0.95, 16)  # of life, at which forecasts are judged
-MAX_EVENTS = 300
+MAX_EVENTS = 200
 TRUST_STEP = 0.1
 
 
@@ -43,13 +43,13 @@ class Score:
     method_error_pct: dict[str, float]  # errors over 100 % count as 100 %
 
 
-def replayed(cell: AgedCell, profile: Profile, max_events: int = MAX_EVENTS) -> list[Record]:
+def replayed(cell: AgedCell, profile: Profile) -> list[Record]:
     """The health records of the cell's life. A long one is sampled, to keep training quick."""
     events = [event for event in cell.events if not event["cycle"] > cell.eol_cycle]
     measuring = set(cell.cycle.tolist())
-    if len(events) > max_events:
+    if len(events) > MAX_EVENTS:
         events = [event for event in events if event["cycle"] in measuring]
-        events = events[:: -math.ceil(len(events) / max_events)][::-1]
+        events = events[:: -math.ceil(len(events) / MAX_EVENTS)][::-1]
     return [record for _, record in SlowStage(ProfileSet(profile)).step(events)["health"]]
 
 

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from tests.slow.lives import alerts_of, events_of, fading, health_of, nasa_events
+
+ONE_LIFE = [
+    ("eol_approaching", "firing"),
+    ("eol_approaching", "resolved"),
+    ("eol_reached", "firing"),
+]
+
+
+def test_b0005_is_warned_of_before_cycle_75_and_its_recovery_at_90_resolves_nothing():
+    alerts = alerts_of(nasa_events(5))
+    assert [alert[:2] for alert in alerts] == ONE_LIFE
+    assert 40 < alerts[0][2] < 75 <= alerts[2][2] < 82
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_dips_and_recoveries_make_no_flicker(seed):
+    rng = np.random.default_rng(seed)
+    soh = fading(150, 200, noise=0.006, seed=seed) + 0.025 * 0.7 ** (np.arange(200) % 23)
+    soh[rng.random(200) < 0.06] *= 0.6
+    alerts = alerts_of(events_of(soh))
+    assert [alert[:2] for alert in alerts] == ONE_LIFE
+    assert 90 < alerts[0][2] < 150
+    assert alerts[2][2] == pytest.approx(154, abs=15)
+
+
+def test_a_quick_first_fade_raises_no_warning():
+    assert alerts_of(events_of(fading(60, 15, power=0.5))) == []
+
+
+def test_a_healthy_cell_raises_none():
+    assert alerts_of(events_of(fading(20_000, 400, noise=0.004))) == []
+
+
+def test_a_replaced_cell_resolves_the_alert():
+    alerts = alerts_of(events_of(np.r_[fading(60, 70), fading(600, 40)]))
+    assert [alert[:2] for alert in alerts] == [*ONE_LIFE, ("eol_reached", "resolved")]
+
+
+def test_rare_checks_find_the_end_within_two():
+    assert alerts_of(events_of(fading(1020, 1300))[49::50])[-1] == ("eol_reached", "firing", 1100)
+
+
+def test_a_cell_worn_out_when_first_seen_has_no_known_life():
+    now = health_of(events_of([0.7] * 5))[-1]
+    assert (now["eol_reached"], now["eol_cycle"], now["rul_cycles"]) == (True, None, 0)

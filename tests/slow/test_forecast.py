@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from tests.data import public
+from tests.slow.lives import events_of, fading, health_of
+from tools.life_data import FADE_SETS, fade_cycles, profile_of
+from tools.life_forecasts import forecasts, summary
+
+
+def ends(soh, **columns):
+    health = health_of(events_of(soh, **columns))
+    return np.array([h["cycle"] + (h["rul_cycles"] or np.nan) for h in health])
+
+
+@pytest.mark.parametrize("shape", [{}, {"power": 0.5}, {"knee": 0.7}], ids=str)
+@pytest.mark.parametrize("life", [60, 400])
+def test_untrained_it_closes_in_on_the_end(life, shape):
+    health = health_of(events_of(fading(life, life, **shape)))
+    for share, tolerance in (0.75, 0.25), (0.9, 0.06):
+        now = health[round(share * life) - 1]
+        assert now["cycle"] + now["rul_cycles"] == pytest.approx(life, rel=tolerance)
+        assert now["rul_cycles_p05"] - 1 <= life - now["cycle"] <= now["rul_cycles_p95"] + 1
+    assert [health[int(s * life)]["life_stage"] for s in (0.05, 0.9)] == ["A", "D"]
+
+
+@pytest.mark.parametrize(
+    ("at", "factor"),
+    [(0, 0.5), (0, 0.95), (120, 0.02), (120, 0.93), (120, 1.3), (slice(120, 123), 0.6)],
+    ids=["low first", "first a bit low", "aborted", "incomplete", "spike", "three aborted"],
+)
+def test_wrong_cycles_do_not_throw_it(at, factor):
+    soh = fading(200, 150)
+    clean = ends(soh)
+    soh[at] *= factor
+    assert ends(soh)[40:] == pytest.approx(clean[40:], rel=0.04)
+
+
+def test_recovery_after_a_rest_does_not_throw_it():
+    soh, since = fading(200, 170), np.arange(170) - 120.0
+    rested = soh + (since >= 0) * 0.03 * 0.7 ** np.maximum(since, 0)
+    assert ends(rested, rest_s=(since == 0) * 5e5)[40:] == pytest.approx(ends(soh)[40:], rel=0.08)
+
+
+def test_cycles_that_measure_nothing_count_down():
+    events = events_of(fading(200, 160))
+    for event in events[140:]:
+        event["capacity_ah"] = None
+    health = health_of(events)
+    assert health[-1]["rul_cycles"] == pytest.approx(health[139]["rul_cycles"] - 20, abs=2)
+
+
+def test_a_cell_joined_in_mid_life_is_forecast_from_what_is_seen():
+    now = health_of(events_of(fading(600, 520))[380:])[-1]
+    assert now["rul_cycles"] == pytest.approx(80, rel=0.25)
+
+
+@pytest.mark.parametrize("name", FADE_SETS)
+def test_untrained_it_beats_a_straight_line_on_public_cells(name):
+    public(f"fade/{name}_test.csv")
+    events = fade_cycles(name, "test")
+    some = sorted({event["cell_id"] for event in events})[::8]
+    found = forecasts([event for event in events if event["cell_id"] in some], profile_of(name))
+    assert summary(found).mean_pct < summary(found, "line").mean_pct
