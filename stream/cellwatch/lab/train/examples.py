@@ -26,7 +26,7 @@ LIFE_SPREAD = 1.3  # sigma of the logarithm
 JOINED_SHARE = 0.1
 OTHER_LIMIT_SHARE = 0.12
 # Sigmas of the variations, with ten real lives.
-VARY = {"stretch": 0.05, "bend": 0.1, "scale": 0.08, "shift": 0.004, "blend": 0.12, "early": 0.004}
+VARY = {"stretch": 0.04, "bend": 0.1, "scale": 0.08, "shift": 0.004, "blend": 0.12, "early": 0.004}
 # A cousin is the same type of cell at another temperature or rate.
 COUSIN = {name: 2 * sigma for name, sigma in VARY.items()} | {"stretch": 0.55}
 COUSIN_SHARE = 0.05
