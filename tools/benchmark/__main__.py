@@ -98,7 +98,7 @@ class Benchmark:
         yield f"Start and restore, {MANY_CELLS:,} cells", f"{again.seconds:.0f} s", "", None
 
     def start(self) -> Iterator[Row]:
-        help_s, replay_s = core.help_s(), core.small_replay_s(self._folder)
+        help_s, replay_s = core.help_s(self._folder), core.small_replay_s(self._folder)
         yield "`cellwatch --help`", f"{help_s:.2f} s", "0.5 s", help_s <= 0.5
         yield "Replay of 1,500 samples, with its report", f"{replay_s:.1f} s", "3 s", replay_s <= 3
 

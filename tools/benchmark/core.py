@@ -1,5 +1,6 @@
 """The measures that need no broker."""
 
+import os
 import statistics
 import subprocess
 import time
@@ -36,21 +37,24 @@ def forecast_s() -> float:
     return _cost_s(discharging(2000, 20, step_s=120))
 
 
-def _wall_s(*arguments: object) -> float:
+def _wall_s(folder: Path, *arguments: object) -> float:
+    # With bytecode, as after an ordinary install, even where the environment forbids writing it.
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(folder / "pyc")}
+
     def once() -> float:
         began = time.perf_counter()
-        subprocess.run([*CELLWATCH, *map(str, arguments)], check=True, capture_output=True)
+        subprocess.run([*CELLWATCH, *map(str, arguments)], env=env, check=True, capture_output=True)
         return time.perf_counter() - began
 
     return statistics.median(once() for _ in range(5))
 
 
-def help_s() -> float:
-    return _wall_s("--help")
+def help_s(folder: Path) -> float:
+    return _wall_s(folder, "--help")
 
 
 def small_replay_s(folder: Path) -> float:
     """One cell's discharge, charge and next discharge, with the report."""
     lines = [gateway_messages(samples)[0][1] or b"" for samples in discharging(1, 1500, 10)]
     (folder / "small.jsonl").write_bytes(b"\n".join(lines))
-    return _wall_s("replay", folder / "small.jsonl", "--out", folder / "small")
+    return _wall_s(folder, "replay", folder / "small.jsonl", "--out", folder / "small")
