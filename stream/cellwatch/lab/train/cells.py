@@ -128,7 +128,10 @@ def lesson(cell: AgedCell, limit: float, eol_cycle: float, cells: float = 1.0) -
     """What the cell teaches if it ends at `eol_cycle`, which may be a forecast."""
     log_left = np.log((eol_cycle - cell.moments) / cycles_seen(cell))
     seen = Examples(cell.inputs.astype(np.float32), log_left.astype(np.float32))
-    return Lesson(_smoothed_life(cell, limit, eol_cycle), seen, cells)
+    alive = cell.cycle <= eol_cycle
+    cycle, soh = cell.cycle[alive], cell.steady_soh[alive]
+    drift = 1.48 * np.median(np.abs(np.polynomial.Polynomial.fit(cycle, soh, 5)(cycle) - soh))
+    return Lesson(_smoothed_life(cell, limit, eol_cycle), seen, cells, float(drift))
 
 
 def cycles_seen(cell: AgedCell) -> Array:

@@ -53,6 +53,7 @@ class Lesson(NamedTuple):
     life: Lives
     seen: Examples
     cells: float  # how many it counts for
+    drift: float  # sigma of its slow ups and downs, which may be shape or chance
 
 
 Rows = TypeVar("Rows", Lives, Examples)

@@ -55,6 +55,9 @@ def fit_shapes(lessons: Sequence[Lesson], rough: bool = False) -> Shapes:
     """Teach the untrained network these lives, and to tell them from all others."""
     rng = np.random.default_rng(0)
     real, counts = stacked([x.life for x in lessons]), np.array([x.cells for x in lessons])
+    # A cell or two cannot show which of their ups and downs the next will share.
+    doubt = min(2 / counts.sum(), 1)
+    real.wobble[:] += doubt * (np.array([x.drift for x in lessons]) - real.wobble)
     steps = STEPS if rough else min(STEPS + round(STEPS_A_CELL * counts.sum()), MAX_STEPS)
     lives = (steps + STEPS) // 2
     varied = moments(rng, varied_lives(rng, lives, real, counts), each=10)
