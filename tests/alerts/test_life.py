@@ -47,3 +47,12 @@ def test_rare_checks_find_the_end_within_two():
 def test_a_cell_worn_out_when_first_seen_has_no_known_life():
     now = health_of(events_of([0.7] * 5))[-1]
     assert (now["eol_reached"], now["eol_cycle"], now["rul_cycles"]) == (True, None, 0)
+
+
+def test_capacities_that_share_a_wide_error_end_life_only_when_it_is_sure():
+    soh = fading(100, 170)
+    vague = events_of(soh, capacity_sigma_ah=0.12)
+    assert alerts_of(vague)[-1][2] == pytest.approx(100 + 1.645 * 0.06 / 0.002 + 4, abs=3)
+    unsure, sure = health_of(vague[:80])[-1], health_of(events_of(soh[:80]))[-1]
+    assert unsure["capacity_sigma_ah"] == pytest.approx(0.12, rel=0.02)
+    assert unsure["rul_cycles_p95"] > 1.5 * sure["rul_cycles_p95"]

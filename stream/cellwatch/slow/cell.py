@@ -11,7 +11,7 @@ from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record
 from cellwatch.model.table import seed_of
 from cellwatch.slow import arrhenius, history, particles, rls, shapes, svm, trend, usage
-from cellwatch.slow.forecast import STEADY, UNKNOWN, Forecast, Forecaster, steadied
+from cellwatch.slow.forecast import STEADY, UNKNOWN, Z95, Forecast, Forecaster, doubted, steadied
 from cellwatch.slow.history import CYCLE, SOH, WEIGHT, Array, Level
 
 MIN_MEASUREMENTS = 3  # with fewer, a wrong one cannot be told from a right one
@@ -89,7 +89,8 @@ class CellModel:
         if soh > 0:
             rls.learn(cell["rls"], curve[-1, SOH], curve[-1, WEIGHT], cycles_seen, life)
             recent = history.latest(past)
-            judge_end(cell["alerts"], recent[:, CYCLE], recent[:, SOH], level.soh, limit)
+            sure = limit if cell["alerts"]["reached"] else limit - Z95 * level.doubt
+            judge_end(cell["alerts"], recent[:, CYCLE], recent[:, SOH], level.soh, sure)
         return Seen(cycle, soh, curve, level, pf)
 
     def outlook(self, cell: Any, seen: Seen) -> Outlook:
@@ -128,4 +129,6 @@ class CellModel:
         if seen.level.soh <= self.profile.eol_fraction:  # but it takes more cycles to be sure
             low, middle = 0.0, 1.0
         shape = Forecast(low, middle, high, shape.match)
-        return shape, self._forecaster.headline(shape, outlook.medians()) if low else shape
+        headline = self._forecaster.headline(shape, outlook.medians()) if low else shape
+        headroom = max(seen.level.soh - self.profile.eol_fraction, shapes.MIN_HEADROOM)
+        return shape, doubted(headline, seen.level.doubt / headroom)

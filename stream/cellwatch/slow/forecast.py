@@ -23,8 +23,9 @@ MAX_PULL = 0.5
 STEADY_CYCLES = 4
 STEADY_SHARE = 0.04
 MAX_LEFT = 1e6  # cycles; a method that sees no end in as many has no answer
+Z95 = 1.645
 _POINTS = 41
-_DEVIATES = np.array([NormalDist().inv_cdf((k + 0.5) / _POINTS) / 1.645 for k in range(_POINTS)])
+_DEVIATES = np.array([NormalDist().inv_cdf((k + 0.5) / _POINTS) / Z95 for k in range(_POINTS)])
 
 STEADY = np.dtype([("cycles_seen", "f8"), ("life", "f8", 3)])
 
@@ -91,6 +92,14 @@ def steadied(steady: Any, shape: Forecast, cycles_seen: float) -> Forecast:
         steady["life"], steady["cycles_seen"] = cycles_seen / lived, cycles_seen
     low, middle, high = (steady["life"] - cycles_seen).tolist()
     return Forecast(low, middle, high, shape.match)
+
+
+def doubted(forecast: Forecast, share: float) -> Forecast:
+    """Widen the band for a headroom that may be wrong by `share`, and the life left with it."""
+    low, middle, high, match = forecast
+    reach = Z95 * share * middle
+    low, high = middle - math.hypot(middle - low, reach), middle + math.hypot(high - middle, reach)
+    return Forecast(max(low, 0.0), middle, min(high, MAX_LEFT), match)
 
 
 def pull(shape: Forecast, cycles: float, most: float = MAX_PULL) -> float:

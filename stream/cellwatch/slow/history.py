@@ -24,6 +24,7 @@ BINS = 64
 OUTLIER_SIGMAS = 3.5
 MIN_NOISE = 2e-4
 HALF_WEIGHT_SIGMA = 0.01
+COUNTING_SIGMA = 0.005  # of a plain full discharge
 STATED_SHARE = 0.5  # estimates that err together look smooth, and must not outvote a sure one
 KNEE_PER_CYCLE = 0.002  # how fast a real curve can fall over cycles that were not measured
 FALSE_DIP = 0.1  # no cell wins back this much, so a stretch this far under a later one is false
@@ -50,6 +51,7 @@ class Level(NamedTuple):
     sigma: float
     noise: float  # of one measurement
     trusted: bool  # whether the last measurement agrees with the others
+    doubt: float  # sigma of the error that they may all share
 
 
 def update(
@@ -72,7 +74,7 @@ def update(
         history["count"] += 1
     rows, curve = latest(history), np.empty((BINS + PENDING, 6))
     if not len(rows):
-        return rows, Level(math.nan, math.nan, math.nan, False)
+        return rows, Level(math.nan, math.nan, math.nan, False, 0.0)
     start, level = _read(history, soh > 0, rows, np.empty((3, WINDOW)), curve)
     return curve[start:], Level(*level)
 
@@ -85,10 +87,12 @@ def latest(history: Any) -> Array:
 @entry
 def _read(
     history: Any, is_new: bool, rows: Array, work: Array, curve: Array
-) -> tuple[int, tuple[float, float, float, bool]]:
-    weight = 0.0
+) -> tuple[int, tuple[float, float, float, bool, float]]:
+    weight = surest = 0.0
     for i in range(len(rows)):
-        weight += rows[i, WEIGHT] / len(rows)
+        weight, surest = weight + rows[i, WEIGHT] / len(rows), max(surest, rows[i, WEIGHT])
+    # A wide stated sigma comes from a model, which errs the same way every cycle.
+    doubt = math.sqrt(max(HALF_WEIGHT_SIGMA**2 * (1 / surest - 1) - COUNTING_SIGMA**2, 0.0))
     stated = HALF_WEIGHT_SIGMA * math.sqrt(max(1 / weight - 1, 0.0))
     noise, trusted = _clean(rows, max(history.noise, STATED_SHARE * stated), work)
     if is_new and history.count > PENDING:
@@ -108,7 +112,7 @@ def _read(
         if curve[start - 1, WEIGHT] > 0 and curve[start - 1, SOH] > best - FALSE_DIP:
             start -= 1
             best = max(best, curve[start, SOH])
-    return start, (soh, noise * math.sqrt(variance * weight), noise, trusted)
+    return start, (soh, max(noise * math.sqrt(variance * weight), doubt), noise, trusted, doubt)
 
 
 @kernel
