@@ -12,8 +12,8 @@ EVERY_S = 60.0
 RACK_CELLS = 6
 _LIFE_CYCLES = 130
 # The newest rack is about to end its first discharge, and the oldest is wearing out.
-_AGES_H = (1.1, 70.0, 160.0, 290.0)
-_REPLACED_AT_H = 400.0
+_AGES_H = (1.1, 40.0, 85.0, 210.0)
+_REPLACED_AT_H = 330.0
 _PAST_STEPS = 1000
 
 
