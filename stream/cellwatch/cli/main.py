@@ -1,11 +1,13 @@
 """The `cellwatch` command."""
 
-import importlib.util
+import importlib
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+from cellwatch import __version__
 from cellwatch.errors import CellwatchError
 
 # Each command is the function of its name in the module of its name.
@@ -16,18 +18,27 @@ COMMANDS = {
 }
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"cellwatch {__version__}")
+        raise typer.Exit
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
     @app.callback()
-    def cellwatch() -> None:
+    def cellwatch(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+        ] = False,
+    ) -> None:
         """Charge, core temperature, end of discharge and end of life for every cell in a fleet."""
 
     for panel, names in COMMANDS.items():
         for name in names:
-            if importlib.util.find_spec(f"cellwatch.cli.{name}"):
-                module = importlib.import_module(f"cellwatch.cli.{name}")
-                app.command(rich_help_panel=panel)(getattr(module, name))
+            module = importlib.import_module(f"cellwatch.cli.{name}")
+            app.command(rich_help_panel=panel)(getattr(module, name))
     return app
 
 

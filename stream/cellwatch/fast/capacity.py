@@ -14,7 +14,7 @@ import numpy as np
 from cellwatch.fast import soc
 from cellwatch.fast.bank import FADE, MEAN
 from cellwatch.jit import kernel
-from cellwatch.model.circuit import soc_at, steady, step_ohm_ah, terms
+from cellwatch.model.circuit import Drive, soc_at, steady, step_ohm_ah, terms
 
 _ORDINARY_C = 1.1
 _ORDINARY_TEMPERATURE_C = 20.0
@@ -33,21 +33,19 @@ CAPACITY = np.dtype(
         ("method", "i8"),
         ("value", "f8"),  # over rated
         ("sigma", "f8"),
+        ("last", "f8"),  # the latest value that there was
         ("ohm_ah", "f8"),  # at half charge and 25 C, so that cycles can be compared
     ]
 )
 
 
 @kernel
-def measure(
-    out: Any, cell: Any, m: Any, peak_c: float, temperature_c: float, resistance: float
-) -> None:
+def measure(cell: Any, m: Any, peak_c: float, temperature_c: float) -> None:
     """`peak_c` and `temperature_c` are those at the end."""
-    cycle, c = cell.cycle, cell.charge
+    out, cycle, c, resistance = cell.capacity, cell.cycle, cell.charge, cell.resistance.scale
     mean_c = 3600 * cycle.deepest / cycle.loaded_s
-    mean_temperature_c = cycle.temperature_cs / cycle.temperature_s
+    cold = cycle.temperature_cs < _ORDINARY_TEMPERATURE_C * cycle.temperature_s
     ordinary_c = min(mean_c, _ORDINARY_C)
-    cold = mean_temperature_c < _ORDINARY_TEMPERATURE_C
     ordinary = steady(ordinary_c, ordinary_c, max(temperature_c, 25.0) if cold else temperature_c)
     ordinary_end = soc_at(m, m.cutoff_v, ordinary, resistance, c.slow)
     out.method, out.value, out.sigma = Method.NONE.value, math.nan, math.nan
@@ -60,29 +58,26 @@ def measure(
         hidden = max(end - ordinary_end, 0.0) / (1 - ordinary_end) if harsh else 0.0
         value = cycle.drawn / (1 - hidden)
         # The model can be far out in harsh use, and capacity does not halve in one cycle.
-        if hidden > _MOST_HIDDEN or (harsh and value < 0.55 * out_of(cell, ordinary_end)):
+        if hidden > _MOST_HIDDEN or (harsh and value < 0.55 * (out.last or 1 - ordinary_end)):
             return
-        out.method, out.value = Method.FULL_DISCHARGE.value, value
-        out.sigma = value * math.hypot(0.003, 0.5 * hidden)
+        out.method, share = Method.FULL_DISCHARGE.value, math.hypot(0.003, 0.5 * hidden)
         soc.anchor_empty(c, cell.bank, min(end, 0.5), cycle.drawn)
     else:
-        share = math.sqrt(cell.bank.p[MEAN, FADE, FADE]) / c.fade
-        # The model's error does not average out over cycles: it stands against the OCV's swing.
-        low, high = (
-            terms(m, c.soc, ordinary),
-            terms(m, min(c.soc + cycle.deepest * c.fade, 1.0), ordinary),
-        )
-        share = math.hypot(
-            share, 0.7 * math.hypot(low.error_v, high.error_v) / max(high.ocv_v - low.ocv_v, 1e-3)
-        )
-        if share > _WIDEST_PARTIAL or ordinary_end > 0.3:
+        value, share = (1 - ordinary_end) / c.fade, _partial_doubt(cell, m, ordinary)
+        if share > _WIDEST_PARTIAL or ordinary_end > _MOST_HIDDEN:
             return
-        out.method, out.value = Method.PARTIAL.value, (1 - ordinary_end) / c.fade
-        out.sigma = out.value * math.hypot(share, 0.01)
+        out.method = Method.PARTIAL.value
+    out.value, out.sigma, out.last = value, value * share, value
     c.next_capacity = 1 / c.fade
-    cell.last_capacity = out.value
 
 
 @kernel
-def out_of(cell: Any, ordinary_end: float) -> float:
-    return cell.last_capacity if cell.last_capacity > 0 else 1 - ordinary_end
+def _partial_doubt(cell: Any, m: Any, drive: Drive) -> float:
+    """The filter's own, and the model's error against the OCV's swing, which never averages out."""
+    c = cell.charge
+    low, high = (
+        terms(m, c.soc, drive),
+        terms(m, min(c.soc + cell.cycle.deepest * c.fade, 1.0), drive),
+    )
+    model = 0.7 * math.hypot(low.error_v, high.error_v) / max(high.ocv_v - low.ocv_v, 1e-3)
+    return math.sqrt(cell.bank.p[MEAN, FADE, FADE] / c.fade**2 + model**2 + 0.01**2)

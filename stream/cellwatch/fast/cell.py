@@ -26,8 +26,7 @@ CELL = np.dtype(
         ("resets", "i8"),  # of filters that went numerically bad
         ("temperature_c", "f8"),  # at which the tables are read
         ("ohm_ah", "f8"),  # the cell's resistance to a step of a few seconds, at its present state
-        ("mean_heat_w", "f8"),
-        ("last_capacity", "f8"),
+        ("recent_heat_w", "f8"),
         ("branches", BRANCHES),
         ("charge", CHARGE),
         ("resistance", RESISTANCE),

@@ -10,7 +10,9 @@ from cellwatch.jit import kernel
 from cellwatch.model import circuit
 from cellwatch.model.circuit import Drive, clip, terms
 
+FULL_SOC = 0.97
 _JOINING_S = 600.0
+_OFFSET_ODDS = 10.0  # that a small steady current is the sensor's offset
 
 
 @kernel
@@ -23,8 +25,8 @@ def start(cell: Any, m: Any, r: Reading) -> None:
 
 
 @kernel
-def resume(cell: Any, m: Any, r: Reading, gap_s: float, before_c: float) -> None:
-    """Find the cell again after a gap, in which it may have done anything."""
+def resume(cell: Any, m: Any, r: Reading, gap_s: float, before_c: float) -> bool:
+    """Find the cell again after a gap. Returns whether it was charged meanwhile."""
     c, b, first = cell.charge, cell.branches, gap_s == math.inf
     idle = abs(r.load_c) < m.filter.rest_current_c
     busiest_c = max(abs(r.load_c), abs(before_c))
@@ -33,11 +35,11 @@ def resume(cell: Any, m: Any, r: Reading, gap_s: float, before_c: float) -> None
     c.unsettled_s = _JOINING_S if idle else 0.0
     hours = min(gap_s / 3600, 1e4)
     # With little load at either end it most likely stood; else it went on for some of the time.
-    unseen = 0.002 * math.sqrt(hours) + 0.5 * busiest_c * (
-        hours if busiest_c > 0.2 else min(hours, 0.2)
-    )
+    busy_h = hours if busiest_c > 0.2 else min(hours, 0.2)
+    unseen, was_soc = 0.002 * math.sqrt(hours) + 0.5 * busiest_c * busy_h, c.soc
     # A cell that was followed to near full, and has hardly been away, is where it was.
-    if anchors.looks_full(m, r) and (c.anchored or c.soc < 0.9 or hours > 1):
+    full = anchors.looks_full(m, r) and (c.anchored != 0 or c.soc < 0.9 or hours > 1)
+    if full:
         soc.anchor_full(c, cell.bank, m, first)
         b.hysteresis, c.unsettled_s = 1.0, _JOINING_S
     else:
@@ -45,10 +47,11 @@ def resume(cell: Any, m: Any, r: Reading, gap_s: float, before_c: float) -> None
         soc.spread(c, cell.bank, unseen, odds, 0.1 if idle else min(0.5, 3 * hours))
         soc.gather(c, r, circuit.drive_of(b, r.load_c, r.temperature_c))
         soc.correct(c, cell.bank, m, cell.resistance.scale)
-    cell.resistance.has_last = 0
+    cell.resistance.has_last, cell.anchors.taper_s = 0, 0.0
     cell.coulomb.soc = cell.ekf.soc = cell.sliding.soc = clip(c.soc, 0.0, 1.0)
     cell.ekf.ss, cell.ekf.sr = cell.bank.p[MEAN, SOC, SOC], 0.0
     cell.ohm_ah = cell.resistance.scale * circuit.step_ohm_ah(m, c.soc, r.temperature_c)
+    return c.soc > was_soc + 0.15 or (full and was_soc < FULL_SOC)
 
 
 @kernel
@@ -60,7 +63,7 @@ def update(cell: Any, m: Any, r: Reading) -> tuple[Drive, float]:
     resistance.update(e, m, r, terms(m, c.soc, drive), c.slow)
     full = anchors.has_tapered(cell.anchors, m, r)
     if anchors.stands_still(cell.anchors, r):
-        soc.see_standstill(cell.bank, cell.anchors.told_c, 10.0)
+        soc.see_standstill(cell.bank, cell.anchors.told_c, _OFFSET_ODDS)
     window_s = 0.0
     if soc.gather(c, r, drive):
         window_s = c.window.duration_s

@@ -16,7 +16,7 @@ from cellwatch.fast.reading import Reading
 from cellwatch.jit import kernel
 
 CUTOFF_WITHIN_V = 0.002  # a tester that stops at the cut-off may log its last sample just above
-_CHARGING_S = 240.0
+CHARGING_S = 240.0
 _RECHARGED = 0.02
 _SURELY_RECHARGED = 0.15
 _IDLE_ENDS_S = 86400.0
@@ -56,12 +56,11 @@ CYCLE = np.dtype(
 
 
 @kernel
-def skip(c: Any, gap_s: float, was_full: bool, is_full: bool) -> bool:
+def skip(c: Any, gap_s: float, recharged: bool) -> bool:
     """A gap has passed. Returns whether that ended a discharge worth telling of."""
     c.idle_s += gap_s
     c.unloaded_s += gap_s
     c.whole = 0
-    recharged = is_full and not was_full
     if recharged:
         c.spent = 0
     return c.open != 0 and (recharged or c.unloaded_s > _IDLE_ENDS_S) and _close(c, False)
@@ -76,7 +75,7 @@ def update(c: Any, m: Any, r: Reading, drawn: float, is_full: bool) -> Event:
     c.charging_s = 0.0 if loaded else c.charging_s + r.dt_s * charging
     c.returned = max(c.returned - drawn, 0.0)
     c.idle_s += 0.0 if loaded or charging else r.dt_s
-    recharged = c.returned > (_RECHARGED if c.charging_s > _CHARGING_S else _SURELY_RECHARGED)
+    recharged = c.returned > (_RECHARGED if c.charging_s > CHARGING_S else _SURELY_RECHARGED)
     if recharged:
         c.spent = 0
     if not c.open:

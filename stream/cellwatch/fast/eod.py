@@ -100,7 +100,8 @@ def _growth(cell: Any, m: Any, temperature_c: float) -> tuple[float, float]:
     """By how much the mean current from here on, and the last peak, will exceed those so far.
 
     A load that wants power draws more current as the voltage falls. How far this one does so is
-    read from two like stretches of it, one period or half the span apart.
+    read from two like stretches of it, one period or half the span apart. What is not known of
+    that is added to the load's doubt.
     """
     e, h, c = cell.eod, cell.load, cell.charge
     drive, resistance = steady(h.mean_c, h.mean_c, temperature_c), cell.resistance.scale
@@ -113,6 +114,7 @@ def _growth(cell: Any, m: Any, temperature_c: float) -> tuple[float, float]:
     law = 0.0 if level else 0.5  # current goes as voltage to minus this
     lag = h.span // 2 if level else h.period * max(1, n // 2 // max(h.period, 1))
     width = min(lag, n - lag)
+    unknown = 0.0 if level else 0.5
     if width >= 15:
         # Peaks, not means: a cell near full refuses some of the braking.
         new_c, old_c = (
@@ -124,13 +126,16 @@ def _growth(cell: Any, m: Any, temperature_c: float) -> tuple[float, float]:
         noise = 0.002 + math.sqrt(load.moments(h, n - width, n)[1]) / (width * h.mean_c)
         if min(new_c, old_c) > 0 and fall > 0:
             seen = clip(math.log(new_c / old_c) / fall, -1.0 if level else 0.0, 1.1)
-            law += (seen - law) * fall**2 / (fall**2 + noise**2)
+            trust = fall**2 / (fall**2 + noise**2)
+            law, unknown = law + trust * (seen - law), unknown * math.sqrt(1 - trust)
 
     then, end = c.soc + 0.5 * h.span * per_bin, min(max(e.end_soc, m.empty_soc + 0.03), c.soc)
     ahead_v = voltage_v(c.soc + 0.21 * (end - c.soc)) + voltage_v(c.soc + 0.79 * (end - c.soc))
     burst = steady(h.highest_c, h.mean_c, temperature_c)
     burst_v = max(total(terms(m, min(then, 1.0), burst), resistance, c.slow), m.cutoff_v)
-    return (2 * voltage_v(then) / ahead_v) ** law, (burst_v / m.cutoff_v) ** law
+    sag = 2 * voltage_v(then) / ahead_v
+    h.doubt = math.hypot(h.doubt, unknown * math.log(sag))
+    return sag**law, (burst_v / m.cutoff_v) ** law
 
 
 @kernel

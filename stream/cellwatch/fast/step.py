@@ -8,21 +8,12 @@ from numpy.typing import NDArray
 
 from cellwatch.alerts import rules
 from cellwatch.alerts.rules import Sensor
-from cellwatch.fast import (
-    anchors,
-    charge,
-    cycles,
-    discharge,
-    estimate,
-    guard,
-    sliding,
-    thermal,
-    wear,
-)
+from cellwatch.fast import charge, discharge, estimate, guard, warmth, wear
 from cellwatch.fast.guard import Fault
 from cellwatch.fast.reading import Reading
 from cellwatch.jit import entry, kernel
-from cellwatch.model.circuit import open_circuit_v
+
+_PROBE_LASTS_S = 600.0
 
 
 @entry
@@ -74,10 +65,13 @@ def _step(cell: Any, m: Any, seed: np.uint64, sample: Any) -> tuple[Reading, Fau
     if cell.guard.samples == 1:
         charge.start(cell, m, r)
     elif not math.isnan(gap_s):
-        ended = _bridge_gap(cell, m, r, gap_s, before_c)
+        recharged = charge.resume(cell, m, r, gap_s, before_c)
+        ended = discharge.resume(cell, m, r, gap_s, recharged)
+        cell.thermal.started = cell.sliding.started = 0
+        cell.wear.rest_s = 0.0
 
     drive, window_s = charge.update(cell, m, r)
-    _warm(cell, m, r)
+    warmth.update(cell, m, r)
     if not ended:  # else the state must still describe the discharge that ended in the gap
         ended = discharge.update(cell, m, seed, r, drive, window_s > 0)
 
@@ -86,9 +80,7 @@ def _step(cell: Any, m: Any, seed: np.uint64, sample: Any) -> tuple[Reading, Fau
     wear.count(cell.wear, m, r)
     if window_s > 0:
         wear.watch_leak(cell.wear, cell.alerts, m, r, drive, window_s)
-        wear.watch_power(
-            cell.wear, cell.alerts, m, cell.resistance, cell.cycle.throughput, window_s
-        )
+        wear.watch_power(cell, m, window_s)
     return r, fault, ended
 
 
@@ -99,11 +91,10 @@ def _read(cell: Any, m: Any, sample: Any) -> tuple[Reading, float, Fault]:
     before_c = g.current_c
     dt_s, gap = guard.accept(g, m, sample)
     surface_c, ambient_c, fault = guard.temperatures(g, sample)
+    probed = not math.isnan(g.temperature_c) and g.time - g.temperature_time < _PROBE_LASTS_S
     if not math.isnan(surface_c):
         cell.temperature_c = surface_c
-    elif not math.isnan(ambient_c) and not abs(g.time - g.temperature_time) < 600 * (
-        cell.thermal.started == 2
-    ):
+    elif not math.isnan(ambient_c) and not probed:
         cell.temperature_c = ambient_c
     elif g.samples == 1:
         cell.temperature_c = 25.0
@@ -120,41 +111,6 @@ def _read(cell: Any, m: Any, sample: Any) -> tuple[Reading, float, Fault]:
         cell.temperature_c,
     )
     return reading, dt_s if gap else math.nan, fault
-
-
-@kernel
-def _bridge_gap(cell: Any, m: Any, r: Reading, gap_s: float, before_c: float) -> bool:
-    """Returns whether a discharge ended in it."""
-    was_soc = cell.charge.soc
-    ended = False
-    charge.resume(cell, m, r, gap_s, before_c)
-    recharged = cell.charge.soc > was_soc + 0.15 or (
-        anchors.looks_full(m, r) and was_soc < discharge.FULL_SOC
-    )
-    ended = cycles.skip(cell.cycle, gap_s, False, recharged)
-    if ended:
-        discharge.finish(cell, m, 0.0, r.temperature_c)
-    cell.thermal.started = cell.sliding.started = 0
-    cell.wear.rest_s = cell.anchors.taper_s = 0.0
-    if ended or recharged:
-        cell.eod.active = 0
-    cell.eod.median_s = cell.eod.low_s = cell.eod.high_s = math.nan
-    return ended
-
-
-@kernel
-def _warm(cell: Any, m: Any, r: Reading) -> None:
-    t = cell.thermal
-    ocv_v = open_circuit_v(m, cell.charge.soc, r.temperature_c)
-    heat_w = r.load_c * m.capacity_ah * (ocv_v - r.voltage_v)
-    thermal.update(t, m, r.dt_s, heat_w, r.surface_c, r.ambient_c)
-    if not math.isfinite(t.core_c + t.extra_w + t.air_c + t.cc + t.ee):
-        cell.resets += 1
-        t.started, t.core_c, t.extra_w, t.air_c, t.cc, t.ee = 0, 0.0, 0.0, 0.0, 0.0, 0.0
-    sliding.update(cell.sliding, m, r, t.air_c)
-    cell.mean_heat_w = max(abs(heat_w), cell.mean_heat_w * 120 / (120 + r.dt_s))
-    if not math.isnan(r.surface_c):
-        rules.watch_heat(cell.alerts, m, r.dt_s, t, cell.mean_heat_w)
 
 
 @kernel

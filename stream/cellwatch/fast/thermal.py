@@ -30,14 +30,24 @@ THERMAL = np.dtype(
 
 
 @kernel
+def start(t: Any, known: int, temperature_c: float) -> None:
+    """`known` is 0 with no temperature yet, 1 with only the air's, and 2 with the cell's."""
+    t.started = known
+    t.centre_c = t.core_c = t.surface_c = t.air_c = temperature_c
+    t.cc, t.ss = 4.0, 1.0
+    t.cs = t.ce = t.se = t.ee = t.extra_w = t.rise_k_s = 0.0
+
+
+@kernel
+def is_sound(t: Any) -> bool:
+    return math.isfinite(t.centre_c + t.surface_c + t.extra_w + t.air_c + t.cc + t.ee + t.rise_k_s)
+
+
+@kernel
 def update(t: Any, m: Any, dt_s: float, heat_w: float, surface_c: float, ambient_c: float) -> None:
-    """`started` is 0 with no temperature yet, 1 with only the air's, and 2 with the cell's."""
     known = 2 if not math.isnan(surface_c) else 1 if not math.isnan(ambient_c) else 0
     if known > t.started:
-        t.started = known
-        t.centre_c = t.core_c = t.surface_c = t.air_c = surface_c if known == 2 else ambient_c
-        t.cc, t.ss = 4.0, 1.0
-        t.cs = t.ce = t.se = t.ee = t.extra_w = t.rise_k_s = 0.0
+        start(t, known, surface_c if known == 2 else ambient_c)
     if not math.isnan(ambient_c):
         t.air_c = ambient_c
     else:

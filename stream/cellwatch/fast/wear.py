@@ -52,12 +52,13 @@ def watch_leak(w: Any, a: Any, m: Any, r: Reading, drive: Drive, dt_s: float) ->
 
 
 @kernel
-def watch_power(w: Any, a: Any, m: Any, resistance: Any, throughput: float, dt_s: float) -> None:
+def watch_power(cell: Any, m: Any, dt_s: float) -> None:
     """The early value is the resistance once it is well known, and two cycles have passed."""
+    w, resistance = cell.wear, cell.resistance
     if w.early_resistance == 0:
-        if throughput > 2 and resistance.variance < (0.1 * resistance.scale) ** 2:
+        if cell.cycle.throughput > 2 and resistance.variance < (0.1 * resistance.scale) ** 2:
             w.early_resistance = resistance.scale
         return
     w.resistance_ratio = resistance.scale / w.early_resistance
     excess = (w.resistance_ratio - 1) / (m.alerts.power_fade_ratio - 1)
-    decide(a, Kind.POWER_FADE, excess > 1, excess < 0.7, dt_s, 600.0)
+    decide(cell.alerts, Kind.POWER_FADE, excess > 1, excess < 0.7, dt_s, 600.0)

@@ -13,12 +13,13 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve
 
 from cellwatch.lab.calibrate.points import choose_points, drive_of, find_places
-from cellwatch.lab.calibrate.stretches import Floats, Stretch
+from cellwatch.lab.calibrate.stretches import AGED_AFTER, Floats, Stretch
 from cellwatch.lab.calibrate.tables import OCV_TEMPERATURES_C, TABLES, TEMPERATURES_C, Tables
 from cellwatch.model.compiled import compile_profiles, monotone_spline, weights
 from cellwatch.model.profile import Profile
 
 _ROUNDS = 25
+_STRETCH_SIGMA = 0.03
 _SOC_BLUR = 0.003  # even a good model misplaces SOC by this, which on a knee is many millivolts
 
 
@@ -44,11 +45,14 @@ class _Problem:
         self.tables, self.points = Tables(base, size), choose_points(stretches)
         own = [(p.start, p.fade, 0.0) for p in places]
         sigmas = [
-            (p.start_sigma, p.fade_sigma, 0.3 if s.order > 6 else 0.03)
+            (p.start_sigma, p.fade_sigma, 0.3 if s.order > AGED_AFTER else 0.03)
             for p, s in zip(places, stretches, strict=True)
         ]
         self.prior = np.r_[self.tables.prior, np.ravel(own)]
-        self.precision = block_diag(self.tables.precision, np.diag(np.ravel(sigmas) ** -2.0))
+        # All may stretch together, which lets the knee find its knots. `rescale` takes it back.
+        together = _STRETCH_SIGMA * np.ravel([(p.start - 1, p.fade, 0.0) for p in places])
+        covariance = np.diag(np.ravel(sigmas) ** 2) + np.outer(together, together)
+        self.precision = block_diag(self.tables.precision, np.linalg.inv(covariance))
         self._first_own = len(self.tables.prior)
         self._temperature = _between(TEMPERATURES_C, self.points.temperature_c)
         self._extremes = weights(OCV_TEMPERATURES_C, self.points.temperature_c)[:, ::2]
@@ -64,6 +68,14 @@ class _Problem:
 
     def own(self, x: Floats) -> Floats:
         return x[self._first_own :].reshape(-1, 3)
+
+    def rescale(self, x: Floats) -> None:
+        """Put SOC back on the scale of the rated capacity."""
+        own, held = self.own(x), np.diag(self.precision)[self._first_own + 1 :: 3]
+        factor = np.average(own[:, 1] / self.own(self.prior)[:, 1], weights=held)
+        own[:, 0], own[:, 1] = 1 - (1 - own[:, 0]) / factor, own[:, 1] / factor
+        x[self.tables.at["lag"]] -= np.log(factor)
+        self.tables.size /= factor
 
     def voltage(self, x: Floats, shift: float = 0.0) -> tuple[Floats, dict]:
         """The model's voltage at the points, and the pieces that its derivatives need."""
@@ -151,5 +163,6 @@ def fit_circuit(
         progress((done + 1) / _ROUNDS)
         if before - after < 3e-4 * before and damping < 1:
             break
+    problem.rescale(x)
     start, fade, log_resistance = problem.own(x).T
     return CircuitFit(problem.tables, x, start, fade, np.exp(log_resistance))

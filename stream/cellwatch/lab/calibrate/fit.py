@@ -1,5 +1,6 @@
 """From stretches of test data to a whole profile."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 from cellwatch.lab.calibrate.circuit import CircuitFit, fit_circuit
 from cellwatch.lab.calibrate.noise import model_error_v, sensor_noise
 from cellwatch.lab.calibrate.points import counted, drive_of, voltages
-from cellwatch.lab.calibrate.stretches import Floats, Stretch
+from cellwatch.lab.calibrate.stretches import AGED_AFTER, Floats, Stretch
 from cellwatch.lab.calibrate.thermal import ThermalFit, fit_thermal
 from cellwatch.model.compiled import compile_profiles
 from cellwatch.model.profile import Profile
@@ -82,8 +83,12 @@ def _noise(traces: Sequence[Trace], fit: CircuitFit) -> dict[str, float]:
         found["temperature_noise_k"] = max(noise_k, 0.03)
     if any(np.ptp(s.current_c) > 0.2 for s in stretches):
         found["resistance_sigma"] = _RESISTANCE_SIGMA
-    deep = [k for k, t in enumerate(traces) if np.ptp(t.soc) > 0.7 and t.stretch.order <= 6]
+    deep = [
+        k
+        for k, t in enumerate(traces)
+        if t.soc[0] - t.soc[-1] > 0.7 and t.stretch.order <= AGED_AFTER
+    ]
     if deep:
         spread = float(np.sqrt(np.mean((fit.fade[deep] - 1) ** 2)))
-        found["capacity_sigma"] = min(max(spread, _LEAST_CAPACITY_SIGMA), 0.2)
+        found["capacity_sigma"] = min(math.hypot(spread, _LEAST_CAPACITY_SIGMA), 0.2)
     return {name: float(f"{value:.2g}") for name, value in found.items()}

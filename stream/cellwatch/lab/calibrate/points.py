@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.jit import entry
-from cellwatch.lab.calibrate.stretches import Floats, Stretch
+from cellwatch.lab.calibrate.stretches import AGED_AFTER, Floats, Stretch
 from cellwatch.model import circuit
 
 MAX_POINTS = 24_000
@@ -89,31 +89,34 @@ def choose_points(stretches: Sequence[Stretch]) -> Points:
 
 def find_places(models: NDArray, stretches: Sequence[Stretch]) -> tuple[list[Place], float]:
     """Each stretch's prior, and the cell's capacity over that which the base profile implies."""
-    model = models[0]
     sizes = {k: size for k, s in enumerate(stretches) if (size := _size(models, s))}
     # The gentlest discharge to the cut-off leaves the least to the base profile's guess.
     size = min(sizes.values(), key=lambda found: found[1])[0] if sizes else 1.0
+    referenced = [np.isfinite(s.reference_soc).sum() > 10 for s in stretches]
     places = []
     for k, s in enumerate(stretches):
-        known = np.isfinite(s.reference_soc)
-        aged = s.order > 6
-        if known.sum() > 10:
-            start = float(np.mean(s.reference_soc[known] + counted(s)[known]))
-            if np.ptp(counted(s)[known]) > 0.2:
-                slope, start = np.polyfit(counted(s)[known], s.reference_soc[known], 1)
-                places.append(Place(start, 0.002, -slope, 0.004))
-            else:
-                places.append(Place(start, 0.002, 1.0, 0.01))
-            continue
-        fade = size / sizes[k][0] if k in sizes and (aged or sizes[k][1] < 0.06) else 1.0
-        fade_sigma = 0.1 if aged else 0.01 if k in sizes and sizes[k][0] == size else 0.025
-        if s.full_at is not None:
-            charge = s.full_at > 0 and np.ptp(s.drawn) > 0.5
-            places.append(Place(1.0, 0.001, fade if aged else 1.0, 0.1 if charge else fade_sigma))
+        fade, aged = size / sizes[k][0] if k in sizes else 1.0, s.order > AGED_AFTER
+        # Held tight, or it would take up what is really charge out of reach. But a charge is
+        # counted with another gain, and where references set the scale it is theirs that is held.
+        loose = aged or s.drawn[-1] < -0.5
+        fade_sigma = 0.1 if loose else 0.025 if any(referenced) else 0.004
+        if referenced[k]:
+            places.append(_referenced(s))
+        elif s.full_at is not None:
+            places.append(Place(1.0, 0.001, fade if aged else 1.0, fade_sigma))
         else:
-            start = 1 - size * (1 - _best_start(models, s, size, model["empty_soc"]))
+            start = 1 - size * (1 - _best_start(models, s, size, models[0]["empty_soc"]))
             places.append(Place(start, 0.1, 1.0, fade_sigma))
     return places, size
+
+
+def _referenced(s: Stretch) -> Place:
+    known = np.isfinite(s.reference_soc)
+    drawn, soc = counted(s)[known], s.reference_soc[known]
+    if np.ptp(drawn) < 0.2:
+        return Place(float(np.mean(soc + drawn)), 0.002, 1.0, 0.01)
+    slope, start = np.polyfit(drawn, soc, 1)
+    return Place(start, 0.002, -slope, 0.004)
 
 
 def _size(models: NDArray, s: Stretch) -> tuple[float, float] | None:

@@ -25,6 +25,7 @@ _NEVER_S = 1e18
 _MIN_SAMPLES = 20
 # Of a cell's stretches in like conditions, only the first are used: later ones have aged.
 _MOST_ALIKE = 3
+AGED_AFTER = 6
 
 
 @dataclass(frozen=True)
@@ -171,7 +172,9 @@ def _early(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
         )
         seen[kind] += 1
         new = kind[:2] not in conditions
-        if seen[kind] <= _MOST_ALIKE and (stretch.order <= 6 or (new and np.ptp(drawn) > 0.25)):
+        if seen[kind] <= _MOST_ALIKE and (
+            stretch.order <= AGED_AFTER or (new and np.ptp(drawn) > 0.25)
+        ):
             conditions.add(kind[:2])
             yield stretch
 

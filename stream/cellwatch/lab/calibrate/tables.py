@@ -33,7 +33,7 @@ class Tables:
     """`size` stretches the base profile's SOC axis to where this cell's knee is."""
 
     def __init__(self, base: Profile, size: float) -> None:
-        self.ocv_soc, self.soc = 1 - size * (1 - _OCV_SOC), 1 - size * (1 - _TABLE_SOC)
+        self.size = size
         model = compiled.compile_profiles([base])[0]
         by_temperature = weights(compiled.TEMPERATURE_GRID_C, TEMPERATURES_C)
         table = np.moveaxis(model["table"].astype(float), -1, 0)
@@ -53,6 +53,14 @@ class Tables:
         ends = np.cumsum([len(part) for part in parts.values()])
         self.at = {n: slice(e - len(p), e) for (n, p), e in zip(parts.items(), ends, strict=True)}
         self.precision = np.linalg.inv(self._covariance())
+
+    @property
+    def ocv_soc(self) -> Floats:
+        return 1 - self.size * (1 - _OCV_SOC)
+
+    @property
+    def soc(self) -> Floats:
+        return 1 - self.size * (1 - _TABLE_SOC)
 
     def _covariance(self) -> Floats:
         steps, socs = np.arange(len(_OCV_SOC) - 1.0), np.arange(len(_TABLE_SOC), dtype=float)

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint clean
+
+demo: .venv/.installed
+	$(BIN)/cellwatch demo $(ARGS)
+
+test: .venv/.testable
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/.testable
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+clean:
+	rm -rf .venv
+
+.venv/.installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("cellwatch needs Python 3.11 or newer: try make PYTHON=python3.12")'
+	@$(PYTHON) -m venv .venv || { echo "Python cannot make a venv. On Debian or Ubuntu: apt install python3-venv"; exit 1; }
+	$(PIP) -e .
+	@touch $@
+
+.venv/.testable: .venv/.installed
+	$(PIP) -e '.[test]'
+	@touch $@
