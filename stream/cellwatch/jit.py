@@ -16,6 +16,7 @@ from numba.extending import register_jitable
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
+config: Any = numba.config
 _SHARED = ("model", "alerts")  # kernels in any subpackage may call into these
 
 
@@ -51,9 +52,9 @@ def kernel(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls, and cache it with all the kernels it uses."""
-    before = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = _cache_dir(function.__module__.split(".")[1])
+    before = config.CACHE_DIR
+    config.CACHE_DIR = _cache_dir(function.__module__.split(".")[1])
     try:
         return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
     finally:
-        numba.config.CACHE_DIR = before
+        config.CACHE_DIR = before

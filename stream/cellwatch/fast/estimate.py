@@ -72,7 +72,7 @@ def write(out: Any, row: int, cell: Any, m: Any, r: Reading) -> None:
 
 
 def records(estimates: NDArray[np.void], cell_ids: list[str]) -> list[tuple[int, Record]]:
-    numbers = estimates.view(np.float64).reshape(-1, len(ESTIMATE))
+    numbers = estimates.view(np.float64).reshape(-1, len(_KEYS))
     rounded = numbers[:, len(_AS_THEY_ARE) :]
     rounded[:] = np.rint(rounded * _SCALES) / _SCALES + 0.0
     rows = estimates["row"].astype(int).tolist()

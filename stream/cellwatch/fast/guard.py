@@ -119,8 +119,8 @@ def _remember(g: Any, mark: np.uint32) -> None:
     if g.samples % _GENERATION == 0:
         for word in range(32):
             g.seen[half, word] = 0
-    word, bit = _place(mark)
-    g.seen[half, word] |= bit
+    place, bit = _place(mark)
+    g.seen[half, place] |= bit
 
 
 @kernel

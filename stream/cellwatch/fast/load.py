@@ -81,7 +81,7 @@ def moments(h: Any, first: int, end: int) -> tuple[float, float]:
     whole = squares = 0
     for k in range(np.uint32(first), np.uint32(end)):
         whole += h.means[k]
-        squares += np.int64(h.means[k]) ** 2
+        squares += int(h.means[k]) ** 2
     mean = whole / (end - first)
     return mean * UNIT_C, max(squares / (end - first) - mean * mean, 0.0) * UNIT_C**2
 

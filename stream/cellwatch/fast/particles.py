@@ -124,7 +124,7 @@ def _scatter(p: Any, m: Any, seed: np.uint64, depth: float, seen_v: float, end_v
 
 @kernel
 def _resample(c: Any, count: int, whole: float, offset: float) -> None:
-    """Systematic, and in place: the array of losses first holds each particle's number of copies."""
+    """Systematic, and in place: the array of losses first holds how many copies each gets."""
     copies, reached, given = c.loss, offset, 0
     for k in range(count):
         reached += _WEIGHTS[copies[k]] * count / whole

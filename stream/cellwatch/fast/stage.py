@@ -27,7 +27,7 @@ class FastStage:
 
     def step(self, samples: Samples) -> Output:
         out: Output = {"estimates": [], "cycles": [], "alerts": [], "rejected": []}
-        table, rows = self.table, np.require(samples.rows, requirements="CW")
+        table, rows = self.table, np.require(samples.rows, requirements=["C", "W"])
         slots = table.slots(samples.cell_ids)
         cells = table.arrays["fast"]
         faults, estimates = np.zeros(len(rows), np.int8), np.empty(len(rows), estimate.ESTIMATE)

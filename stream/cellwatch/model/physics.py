@@ -37,7 +37,9 @@ class Ocv(Section):
     soc: Axis
     temperature_c: Axis
     voltage_v: list[Axis]
-    hysteresis_width: float = Field(0.1, gt=0, description="SOC that takes it from side to side.")
+    hysteresis_width: float = Field(
+        default=0.1, gt=0, description="SOC that takes it from side to side."
+    )
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
@@ -71,12 +73,16 @@ class Circuit(Section):
 class Thermal(Section):
     """A core and a surface. The defaults are those of an 18650 cell in still air."""
 
-    capacity_ah: float = Field(2.5, gt=0, description="Of the cell that these figures are for.")
-    core_j_k: float = Field(40.0, gt=0)
-    surface_j_k: float = Field(3.5, gt=0)
-    core_to_surface_k_w: float = Field(2.5, gt=0)
-    surface_to_air_k_w: float = Field(12.0, gt=0)
-    centre_lag_s: float = Field(0.0, ge=0, description="By which the very centre trails the core.")
+    capacity_ah: float = Field(
+        default=2.5, gt=0, description="Of the cell that these figures are for."
+    )
+    core_j_k: float = Field(default=40.0, gt=0)
+    surface_j_k: float = Field(default=3.5, gt=0)
+    core_to_surface_k_w: float = Field(default=2.5, gt=0)
+    surface_to_air_k_w: float = Field(default=12.0, gt=0)
+    centre_lag_s: float = Field(
+        default=0.0, ge=0, description="By which the very centre trails the core."
+    )
 
     def sized(self, capacity_ah: float) -> "Thermal":
         """For a cell of the same shape and make that holds `capacity_ah`."""

@@ -22,8 +22,12 @@ class Profile(Section):
     capacity_ah: float = Field(gt=0, description="Capacity of a new cell: the scale of SOC.")
     cutoff_v: float = Field(gt=0, description="A discharge ends at this voltage, per cell.")
     full_v: float = Field(gt=0, description="A charge ends at this voltage, per cell.")
-    eol_fraction: float = Field(0.8, gt=0, lt=1, description="Life ends at this share of capacity.")
-    series_cells: int = Field(1, ge=1, description="Cells in series behind the measured voltage.")
+    eol_fraction: float = Field(
+        default=0.8, gt=0, lt=1, description="Life ends at this share of capacity."
+    )
+    series_cells: int = Field(
+        default=1, ge=1, description="Cells in series behind the measured voltage."
+    )
     alerts: Alerts = Alerts()
     filter: Filter = Filter()
     thermal: Thermal = Thermal()

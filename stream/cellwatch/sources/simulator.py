@@ -81,7 +81,7 @@ class SimulatedFleet:
 
     def advance(self, steps: int) -> Samples:
         """The next `steps` samples of every cell, in time order."""
-        rows = np.full(steps * len(self._cells) * len(SAMPLE), np.nan).view(SAMPLE)
+        rows = np.full(steps * len(self._cells) * len(SAMPLE.names or ()), np.nan).view(SAMPLE)
         self._truth = np.empty(len(rows), _TRUTH)
         _run(self._cells, self._models, *self._clock, self._steps, self._noise, rows, self._truth)
         self._steps += steps

@@ -14,7 +14,7 @@ MAX_POINTS = 24_000
 
 
 class Place(NamedTuple):
-    """A prior on a stretch: soc = start - fade x drawn, with drawn from its anchor if it has one."""
+    """A prior on a stretch: soc = start - fade x drawn, counted from its anchor if any."""
 
     start: float
     start_sigma: float
@@ -89,7 +89,7 @@ def choose_points(stretches: Sequence[Stretch]) -> Points:
 
 def find_places(models: NDArray, stretches: Sequence[Stretch]) -> tuple[list[Place], float]:
     """Each stretch's prior, and the cell's capacity over that which the base profile implies."""
-    sizes = {k: size for k, s in enumerate(stretches) if (size := _size(models, s))}
+    sizes = {k: found for k, s in enumerate(stretches) if (found := _size(models, s))}
     # The gentlest discharge to the cut-off leaves the least to the base profile's guess.
     size = min(sizes.values(), key=lambda found: found[1])[0] if sizes else 1.0
     referenced = [np.isfinite(s.reference_soc).sum() > 10 for s in stretches]

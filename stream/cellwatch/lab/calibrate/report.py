@@ -40,7 +40,7 @@ def fitted(result: Calibration) -> list[str]:
     warmth = np.concatenate([trace.stretch.temperature_c for trace in result.traces])
     lines = [
         f"OCV and resistances, from {socs.min():.0%} to {socs.max():.0%} SOC and from "
-        f"{warmth.min():.0f} to {warmth.max():.0f} C.",
+        f"{round(warmth.min())} to {round(warmth.max())} C.",
         f"Noise levels: {1000 * profile.filter.voltage_noise_v:g} mV a reading, and the model's "
         "own error by SOC and temperature.",
     ]
@@ -58,6 +58,7 @@ def unseen(result: Calibration, base_name: str, rejected: Counter[str]) -> list[
     socs = np.concatenate([trace.soc for trace in result.traces])
     warmth = np.concatenate([s.temperature_c for s in stretches])
     empty = compiled.compile_profiles([result.profile])[0]["empty_soc"]
+    holds_ah = (1 - empty) * result.profile.capacity_ah
     from_base = f"from {base_name}"
     doubts = {
         f"No test starts or ends full, or has reference_soc, so SOC is placed by {base_name}'s "
@@ -84,19 +85,19 @@ def unseen(result: Calibration, base_name: str, rejected: Counter[str]) -> list[
         f"With no core_temperature_c, the resistance from core to surface is {from_base}.": (
             result.thermal is not None and math.isnan(result.thermal.core_rmse_k)
         ),
-        f"The cell empties at {empty:.0%} SOC: it holds about {(1 - empty) * result.profile.capacity_ah:.3g} "
+        f"The cell empties at {empty:.0%} SOC: it holds about {holds_ah:.3g} "
         "Ah. If that is a new cell, give it as --capacity-ah.": abs(empty) > 0.1,
         "The fit is poor. Check the chemistry of --profile, --capacity-ah and the units.": (
             np.median([_rmse_mv(trace) for trace in result.traces]) > _POOR_FIT_MV
         ),
         f"Samples left out: {', '.join(f'{n:,} {why}' for why, n in rejected.items())}.": rejected,
     }
-    return [sentence for sentence, holds in doubts.items() if holds]
+    return [sentence for sentence, applies in doubts.items() if applies]
 
 
 def page(result: Calibration, doubts: list[str]) -> list[Block]:
     model = compiled.compile_profiles([result.profile])[0]
-    shown = (compiled.SOC_GRID >= min(model["empty_soc"], 0)) & (compiled.SOC_GRID <= 1)
+    shown = (min(model["empty_soc"], 0) <= compiled.SOC_GRID) & (compiled.SOC_GRID <= 1)
     soc_pct = 100 * compiled.SOC_GRID[shown]
     at = {c: model["table"][list(compiled.TEMPERATURE_GRID_C).index(c), shown] for c in (0, 25, 45)}
     ocv_v, hysteresis_v = at[25][:, compiled.OCV], at[25][:, compiled.HYSTERESIS]
