@@ -108,6 +108,7 @@ class Benchmark:
 
     @functools.cached_property
     def _drained(self) -> tuple[Rig, "worker.Drained"]:
+        self._rig("first").start().ready().stop()  # one that compiles keeps far more memory
         rig = self._rig("few")
         return rig, worker.drain(rig, CELLS, STEPS)
 
