@@ -99,7 +99,7 @@ def watch_heat(a: Any, m: Any, dt_s: float, t: Any, explained_w: float) -> None:
         on,
         off,
         dt_s,
-        60.0 if is_firing(a, Kind.THERMAL_RUNAWAY) else hold_s,
+        60.0 if off else hold_s,
     )
 
 

@@ -30,7 +30,7 @@ class Samples:
     def from_columns(cls, cell_ids: str | Sequence[str], **columns: ArrayLike) -> "Samples":
         """Build a batch from arrays or scalars named after the fields of SAMPLE."""
         count = np.size(columns["time"])
-        rows = np.full(count * len(SAMPLE), np.nan).view(SAMPLE)
+        rows = np.full(count * len(SAMPLE.names or ()), np.nan).view(SAMPLE)
         for name, values in columns.items():
             rows[name] = values
         return cls([cell_ids] * count if isinstance(cell_ids, str) else list(cell_ids), rows)

@@ -13,7 +13,7 @@ class Filter(Section):
     heat_noise_k: float = Field(
         default=0.1,
         gt=0,
-        description="How far errors in heat move the core temperature in a minute.",
+        description="How far errors in heat move the core in a minute.",
     )
     offset_sigma_c: float = Field(
         default=0.01, gt=0, description="Likely offset of the current sensor."

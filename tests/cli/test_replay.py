@@ -1,0 +1,49 @@
+import json
+
+import pytest
+
+from cellwatch.model.records import STREAMS
+from tests.cells import COLUMNS, nmc, run, simulated
+from tests.cli.running import cellwatch
+
+
+def read(folder, stream):
+    return [json.loads(line) for line in (folder / f"{stream}.jsonl").read_text().splitlines()]
+
+
+def test_replay_writes_every_stream_and_says_what_happened(tmp_path):
+    table = simulated(nmc(), 3)[["cell_id", *COLUMNS]].round(4)
+    table.loc[40, "voltage_v"] = 3712
+    table.to_csv(tmp_path / "a.csv", index=False)
+    done = cellwatch("replay", tmp_path / "a.csv", "--out", tmp_path / "out", "--every", 60)
+    assert done.returncode == 0
+    assert "1,080 samples of 1 cell" in done.stdout and "input.voltage_unit" in done.stdout
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        "report.html",
+        *(f"{stream}.jsonl" for stream in STREAMS),
+    }
+    expected = run(nmc(), table, 60)
+    for stream in "estimates", "cycles", "health", "alerts":
+        assert read(tmp_path / "out", stream) == getattr(expected, stream)
+    assert read(tmp_path / "out", "rejected")[0]["source"]["row"] == 42
+
+
+def test_unreadable_input_leaves_the_last_output_alone(tmp_path):
+    (tmp_path / "estimates.jsonl").write_text("kept")
+    done = cellwatch("replay", tmp_path / "absent.csv", "--out", tmp_path)
+    assert done.returncode == 2 and "absent.csv" in done.stderr
+    assert (tmp_path / "estimates.jsonl").read_text() == "kept"
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--out", "x"], "either files"),
+        (["a.csv"], "--out"),
+        (["a.csv", "--out", "x", "--from", "3"], "need --broker"),
+        (["a.csv", "--out", "x", "--profile", "lead"], "generic-lfp"),
+    ],
+)
+def test_a_wrong_command_names_the_cause(words, cause):
+    done = cellwatch("replay", *words)
+    assert done.returncode == 2 and cause in done.stderr

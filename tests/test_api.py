@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import cellwatch
+from cellwatch import CellwatchError, Monitor
+from tests.cells import COLUMNS, nmc, simulated
+
+
+@pytest.fixture(scope="module")
+def table():
+    return simulated(nmc(), 2, start_time=1.7e9)[["cell_id", *COLUMNS]]
+
+
+def test_the_public_names_are_these():
+    assert cellwatch.__all__ == ["CellwatchError", "Monitor", "Profile", "Records", "load_profile"]
+    assert [getattr(cellwatch, name).__name__ for name in cellwatch.__all__] == cellwatch.__all__
+
+
+def test_every_form_of_input_gives_the_same_records(table):
+    expected = Monitor(nmc()).feed_table(table)
+    assert len(expected.estimates) == len(table) and expected.cycles and expected.health
+    columns = {name: table[name].to_numpy() for name in COLUMNS}
+    dated = table.assign(time=pd.to_datetime(table.time, unit="s"))
+    zoned = dated.assign(time=dated.time.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"))
+    for other in pa.Table.from_pandas(table), columns, dated, zoned:
+        assert Monitor(nmc()).feed_table(other, cell_id="cell-1") == expected
+    for messages in (
+        table.to_dict("records"),
+        zoned.to_dict("records"),
+        columns | {"cell_id": "cell-1"},
+    ):
+        assert Monitor(nmc()).feed(messages) == expected
+
+
+def test_bad_input_is_rejected_with_its_row_and_the_rest_is_used(table):
+    messages = table[:4].to_dict("records")
+    messages[1]["voltage_v"] = 900.0
+    del messages[2]["time"]
+    records = Monitor(nmc()).feed(messages)
+    assert [record["source"] for record in records.rejected] == [{"row": 1}, {"row": 2}]
+    assert "900" in records.rejected[0]["input"] and len(records.estimates) == 2
+
+
+def test_capacities_give_health_and_the_fleet():
+    monitor = Monitor(nmc())
+    assert monitor.fleet() is None
+    cycles = [{"cell_id": "a", "cycle": n, "capacity_ah": 3 - 0.003 * n} for n in np.arange(1, 101)]
+    last = monitor.feed_cycles(cycles).health[-1]
+    assert last["rul_cycles_p05"] < 100 < last["rul_cycles_p95"]
+    assert monitor.fleet()["profile"] == "generic-nmc"
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"time": [0], "voltage_v": [4]}, "no column current_a"),
+        ({"time": [0], "voltage_v": ["high"], "current_a": [0]}, "voltage_v must hold numbers"),
+        ({"time": [0, 1], "voltage_v": [4], "current_a": [0, 0]}, "equally long"),
+    ],
+)
+def test_a_wrong_table_names_the_cause(columns, cause):
+    with pytest.raises(CellwatchError, match=cause):
+        Monitor(nmc()).feed_table(columns)

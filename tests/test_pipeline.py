@@ -1,0 +1,74 @@
+"""A cell's records depend on its own past alone."""
+
+from itertools import pairwise
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cellwatch.model.profile import ProfileSet
+from cellwatch.model.records import STREAMS
+from cellwatch.model.samples import Samples
+from cellwatch.pipeline import Pipeline
+from cellwatch.wire.encode import encode
+from tests.cells import COLUMNS, nasa, nasa_profile, nmc, simulated
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    table = simulated(nmc(), 16, cells=3, step_s=20, life_cycles=5)
+    table.loc[::211, "voltage_v"] = 65535.0
+    return Samples.from_columns(table.cell_id, **table[COLUMNS])
+
+
+def lines(samples, cuts=(), every_s=60, pipeline=None):
+    pipeline = pipeline or Pipeline(ProfileSet(nmc()), every_s)
+    out = {stream: [] for stream in STREAMS}
+    for start, end in pairwise([0, *sorted(cuts), len(samples)]):
+        for stream, records in pipeline.feed(samples[start:end]).items():
+            out[stream] += [encode(record) for _, record in records]
+    return out
+
+
+@settings(max_examples=10)
+@given(st.lists(st.integers(0, 8640), max_size=30))
+def test_any_batches_give_the_same_bytes(fleet, cuts):
+    whole = lines(fleet)
+    assert all(whole[stream] for stream in STREAMS if stream != "fleet")
+    assert lines(fleet, cuts) == whole
+
+
+def test_one_sample_a_batch_does_too(fleet):
+    assert lines(fleet[:2500], range(2500)) == lines(fleet[:2500])
+
+
+def test_other_cells_change_nothing(fleet):
+    alone = lines(fleet[1::3])
+    assert alone == {s: [r for r in all_ if b"cell-2" in r] for s, all_ in lines(fleet).items()}
+
+
+def test_every_changes_only_how_many_estimates_are_published(fleet):
+    dense, sparse = lines(fleet, every_s=0), lines(fleet, every_s=600)
+    assert len(sparse["estimates"]) == 3 * 16 * 6
+    assert set(sparse.pop("estimates")) < set(dense.pop("estimates"))
+    assert sparse == dense
+
+
+def test_the_saved_rows_are_all_the_state_there_is(fleet):
+    first, second = (Pipeline(ProfileSet(nmc()), 60) for _ in range(2))
+    lines(fleet[:4000], pipeline=first)
+    for old, new in (first.fast.table, second.fast.table), (first.slow.table, second.slow.table):
+        for cell_id in reversed(old.slot_of):
+            new.load(cell_id, old.dump(cell_id))
+    assert lines(fleet[4000:], pipeline=second) == lines(fleet[4000:], pipeline=first)
+
+
+def test_half_a_real_recording_gives_the_first_half_of_its_records():
+    table = nasa("B0005")
+    samples = Samples.from_columns("B0005", **table[COLUMNS])
+    whole, half = (
+        lines(part, cuts, pipeline=Pipeline(ProfileSet(nasa_profile()), 300))
+        for part, cuts in [(samples, ()), (samples[: len(table) // 2], range(0, 290_000, 7919))]
+    )
+    assert len(half["health"]) > 60
+    assert half == {stream: records[: len(half[stream])] for stream, records in whole.items()}
