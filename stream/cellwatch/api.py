@@ -60,7 +60,7 @@ class Monitor:
         return _records(output, values)
 
     def feed_table(self, table: Any, *, cell_id: str = "cell") -> Records:
-        """Take samples as columns: a pandas or Polars frame, an Arrow table or a dict of arrays.
+        """Take samples as columns: a pandas frame, an Arrow table or a dict of arrays.
 
         `cell_id` names the cell if the table has no such column.
         """

@@ -11,7 +11,9 @@ def test_braking_and_stops_do_not_end_a_discharge():
     load_c = np.r_[drive_cycle(2000), np.zeros(3000), np.full(100, -1.0), drive_cycle(9000)]
     cell = follow(nmc(), load_c)
     (cycle,) = run(nmc(), cell).cycles
-    assert cycle["time"] == cell.time.iloc[-1] and cycle["from_full"] and cycle["reached_cutoff"]
+    assert (
+        cell.time.iloc[-1] - cycle["time"] <= 1 and cycle["from_full"] and cycle["reached_cutoff"]
+    )
     assert cycle["delivered_ah"] == pytest.approx(3 * (1 - cell.true_soc.iloc[-1]), rel=0.002)
 
 

@@ -11,7 +11,7 @@ from cellwatch.fast.charge import FULL_SOC
 from cellwatch.fast.cycles import Event
 from cellwatch.fast.reading import Reading
 from cellwatch.jit import kernel
-from cellwatch.model.circuit import Drive
+from cellwatch.model.circuit import Drive, soc_at, steady
 
 _SHORT_STOP_S = 180.0
 _BRAKING_S = 60.0
@@ -70,7 +70,11 @@ def _follow(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, drawn:
     load.add(h, r.dt_s, 3600 * drawn / r.dt_s if r.dt_s else 0.0, eod.strain_c(cell.eod, drive))
     unloaded_v = r.voltage_v + cell.ohm_ah * r.load_c
     if particles.gather(p, r.dt_s, drawn / cell.charge.capacity, unloaded_v):
-        particles.update(p, m, seed, m.cutoff_v + cell.ohm_ah * h.highest_c)
+        likely_depth = math.nan
+        if p.started != m.filter.particles:
+            last = steady(h.highest_c, h.mean_c, r.temperature_c)
+            likely_depth = 1 - soc_at(m, m.cutoff_v, last, cell.resistance.scale, cell.charge.slow)
+        particles.update(p, m, seed, m.cutoff_v + cell.ohm_ah * h.highest_c, likely_depth)
 
 
 @kernel

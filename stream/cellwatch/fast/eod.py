@@ -116,11 +116,9 @@ def _growth(cell: Any, m: Any, temperature_c: float) -> tuple[float, float]:
     width = min(lag, n - lag)
     unknown = 0.0 if level else 0.5
     if width >= 15:
-        # Peaks, not means: a cell near full refuses some of the braking.
-        new_c, old_c = (
-            load.mean_peak_c(h, n - width, n),
-            load.mean_peak_c(h, n - width - lag, n - lag),
-        )
+        # Peaks if it has any, since a cell near full refuses some of the braking.
+        new_c = load.mean_draw_c(h, n - width, n, not level)
+        old_c = load.mean_draw_c(h, n - width - lag, n - lag, not level)
         new_soc = c.soc + 0.5 * width * per_bin
         fall = math.log(voltage_v(new_soc + lag * per_bin) / voltage_v(new_soc))
         noise = 0.002 + math.sqrt(load.moments(h, n - width, n)[1]) / (width * h.mean_c)

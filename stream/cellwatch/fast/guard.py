@@ -196,7 +196,7 @@ def temperatures(g: Any, s: Any) -> tuple[float, float, Fault]:
         g.no_probe += 1
         return math.nan, ambient_c, Fault.BAD_TEMPERATURE
     g.no_probe = 0
-    if abs(surface_c - g.temperature_c) > 5 + 0.2 * abs(s.time - g.temperature_time):
+    if abs(surface_c - g.temperature_c) > min(5 + 1.2 * abs(s.time - g.temperature_time), 60):
         g.wild_temperatures += 1
         if g.wild_temperatures < PERSISTS:
             return math.nan, ambient_c, Fault.WILD_TEMPERATURE

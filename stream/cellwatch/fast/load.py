@@ -87,10 +87,10 @@ def moments(h: Any, first: int, end: int) -> tuple[float, float]:
 
 
 @kernel
-def mean_peak_c(h: Any, first: int, end: int) -> float:
+def mean_draw_c(h: Any, first: int, end: int, peaks: bool) -> float:
     whole = 0
     for k in range(np.uint32(first), np.uint32(end)):
-        whole += max(h.peaks[k], 0)
+        whole += max(h.peaks[k] if peaks else h.means[k], 0)
     return whole * UNIT_C / (end - first)
 
 

@@ -68,13 +68,13 @@ def gather(p: Any, dt_s: float, deeper: float, unloaded_v: float) -> bool:
 
 
 @kernel
-def update(p: Any, m: Any, seed: np.uint64, end_v: float) -> None:
-    """`end_v` is the cut-off plus I R at the load's peak."""
+def update(p: Any, m: Any, seed: np.uint64, end_v: float, likely_depth: float) -> None:
+    """`end_v` is the cut-off plus I R at the peak load. The first curves end near `likely_depth`."""
     count, c = int(m.filter.particles), p.cloud
     depth, seen_v = p.sum_depth_s / p.window_s, p.sum_vs / p.window_s
     p.window_depth, p.window_s, p.sum_vs, p.sum_depth_s = p.depth, 0.0, 0.0, 0.0
     if p.started != count:
-        _scatter(p, m, seed, depth, seen_v, end_v)
+        _scatter(p, m, seed, depth, seen_v, end_v, likely_depth)
     sag, rise = _sag(depth) * _SAG_V, _KNEE * min(depth, 2.0)
     draw, least = p.draws, 255
     p.draws += 3 * count
@@ -105,15 +105,17 @@ def update(p: Any, m: Any, seed: np.uint64, end_v: float) -> None:
 
 
 @kernel
-def _scatter(p: Any, m: Any, seed: np.uint64, depth: float, seen_v: float, end_v: float) -> None:
-    """Start from curves through the present voltage that end near the cell's capacity."""
+def _scatter(
+    p: Any, m: Any, seed: np.uint64, depth: float, seen_v: float, end_v: float, likely_depth: float
+) -> None:
+    """Start from curves through the present voltage."""
     count, c = int(m.filter.particles), p.cloud
     sag_v = (open_circuit_v(m, 0.9, 25.0) - open_circuit_v(m, 0.3, 25.0)) / (_sag(0.7) - _sag(0.1))
     for k in range(count):
         draw = p.draws + 3 * k
         sag = sag_v * (1 + 0.25 * normal(seed, draw))
         level = seen_v + sag * _sag(depth) + _ERROR_V * normal(seed, draw + 1)
-        end_depth = max(1 - m.empty_soc, depth + 0.02) + 0.04 * normal(seed, draw + 2)
+        end_depth = max(likely_depth, depth + 0.02) + 0.04 * normal(seed, draw + 2)
         knee = math.log(max(level - sag * _sag(1.0) - end_v, 0.05)) - _KNEE * end_depth
         level += min(math.exp(knee + _KNEE * depth), 1.0)
         c.level[k], c.knee[k] = min(level, 7.0) / _LEVEL_V, knee / _KNEE_LOG
