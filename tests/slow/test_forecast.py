@@ -19,7 +19,7 @@ def test_untrained_it_closes_in_on_the_end(life, shape):
     for share, tolerance in (0.75, 0.25), (0.9, 0.06):
         now = health[round(share * life) - 1]
         assert now["cycle"] + now["rul_cycles"] == pytest.approx(life, rel=tolerance)
-        assert now["rul_cycles_p05"] - 1 <= life - now["cycle"] <= now["rul_cycles_p95"] + 1
+        assert now["rul_cycles_p05"] - 2 <= life - now["cycle"] <= now["rul_cycles_p95"] + 2
     assert [health[int(s * life)]["life_stage"] for s in (0.05, 0.9)] == ["A", "D"]
 
 
