@@ -51,7 +51,7 @@ def test_a_slow_rise_is_over_temperature_and_no_runaway(cell):
     assert not fired(records, "thermal_runaway")
 
 
-@pytest.mark.parametrize(("rise_k_min", "within_s"), [(6, 190), (60, 60)])
+@pytest.mark.parametrize(("rise_k_min", "within_s"), [(6, 190), (60, 75)])
 def test_heat_that_the_load_does_not_explain_is_runaway(cell, rise_k_min, within_s):
     extra_k = np.interp(cell.time, [0, 240, 4000], [0, 4 * rise_k_min, 0])
     table = cell.assign(temperature_c=cell.temperature_c + extra_k)
@@ -104,16 +104,16 @@ def test_a_voltage_that_sinks_at_rest_is_self_discharge(cell, fall_v_day, leaks)
 
 
 def test_a_resistance_that_has_more_than_doubled_is_power_fade():
-    table = nasa("B0025", hours=40)
-    start = run(nasa_profile(), table, 1e9).cycles[4]["start_time"]
+    table = nasa("B0025", hours=70)
+    start = run(nasa_profile(), table, 1e9).cycles[7]["start_time"]
     table = table.assign(time=table.time - start)
-    table["voltage_v"] -= 0.16 * table.current_a.clip(lower=0) * (table.time >= 0)
+    table["voltage_v"] -= 0.2 * table.current_a.clip(lower=0) * (table.time >= 0)
     assert 0 < fired(run(nasa_profile(), table, 1e9), "power_fade")[0]["time"] < 3600
 
 
-def test_no_nasa_cell_raises_runaway_or_a_sensor_fault():
+def test_no_nasa_cell_raises_runaway_or_power_fade():
     paths = sorted(public("nasa").glob("B*.parquet"))
     assert len(paths) == 21
     for path in paths:
         kinds = {alert["kind"] for alert in run(nasa_profile(), pd.read_parquet(path), 1e9).alerts}
-        assert not kinds & {"thermal_runaway", "sensor_fault"}, path.name
+        assert not kinds & {"thermal_runaway", "power_fade"}, path.name

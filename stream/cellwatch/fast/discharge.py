@@ -70,11 +70,17 @@ def _follow(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, drawn:
     load.add(h, r.dt_s, 3600 * drawn / r.dt_s if r.dt_s else 0.0, eod.strain_c(cell.eod, drive))
     unloaded_v = r.voltage_v + cell.ohm_ah * r.load_c
     if particles.gather(p, r.dt_s, drawn / cell.charge.capacity, unloaded_v):
-        likely_depth = math.nan
-        if p.started != m.filter.particles:
-            last = steady(h.highest_c, h.mean_c, r.temperature_c)
-            likely_depth = 1 - soc_at(m, m.cutoff_v, last, cell.resistance.scale, cell.charge.slow)
+        likely_depth = _likely_depth(cell, m, r) if p.started != m.filter.particles else math.nan
         particles.update(p, m, seed, m.cutoff_v + cell.ohm_ah * h.highest_c, likely_depth)
+
+
+@kernel
+def _likely_depth(cell: Any, m: Any, r: Reading) -> float:
+    """Where the last discharge ended, if at about this load, or else where the model does."""
+    h, last = cell.load, cell.repeat.last
+    if last.steps and 0.7 < h.mean_c * last.duration_s / (3600 * last.drawn) < 1.4:
+        return 1 - last.start_soc + last.drawn / cell.charge.capacity
+    return 1 - soc_at(m, m.cutoff_v, steady(h.highest_c, h.mean_c, r.temperature_c), 1.0, 1.0)
 
 
 @kernel

@@ -23,7 +23,7 @@ from cellwatch.model.tuning import MAX_PARTICLES
 
 _KNEE = 10.8
 _STEP_DEPTH = 0.02
-_ERROR_V = 0.04
+_ERROR_V = 0.08
 # Particles are stored as whole numbers of these units, which takes a third off a cell's state.
 _LEVEL_V = 2.0**-12
 _SAG_V = 2.0**-7
@@ -69,7 +69,7 @@ def gather(p: Any, dt_s: float, deeper: float, unloaded_v: float) -> bool:
 
 @kernel
 def update(p: Any, m: Any, seed: np.uint64, end_v: float, likely_depth: float) -> None:
-    """`end_v` is the cut-off plus I R at the peak load. The first curves end near `likely_depth`."""
+    """`end_v` is the cut-off plus I R at the peak. The first curves end near `likely_depth`."""
     count, c = int(m.filter.particles), p.cloud
     depth, seen_v = p.sum_depth_s / p.window_s, p.sum_vs / p.window_s
     p.window_depth, p.window_s, p.sum_vs, p.sum_depth_s = p.depth, 0.0, 0.0, 0.0
@@ -79,9 +79,9 @@ def update(p: Any, m: Any, seed: np.uint64, end_v: float, likely_depth: float) -
     draw, least = p.draws, 255
     p.draws += 3 * count
     for k in range(count):
-        c.level[k] += np.int16(normal(seed, draw + k) * (0.01 / _LEVEL_V))
-        c.knee[k] += np.int16(normal(seed, draw + count + k) * (0.06 / _KNEE_LOG))
-        c.sag[k] = clip(c.sag[k] + normal(seed, draw + 2 * count + k) + 0.5, 0.0, 255.0)
+        c.level[k] += np.int16(normal(seed, draw + k) * (0.003 / _LEVEL_V))
+        c.knee[k] += np.int16(normal(seed, draw + count + k) * (0.02 / _KNEE_LOG))
+        c.sag[k] = clip(c.sag[k] + 0.5 * normal(seed, draw + 2 * count + k) + 0.5, 0.0, 255.0)
     for k in range(count):
         curve_v = c.level[k] * _LEVEL_V - c.sag[k] * sag - math.exp(c.knee[k] * _KNEE_LOG + rise)
         miss = abs(seen_v - curve_v) / _ERROR_V
@@ -115,7 +115,7 @@ def _scatter(
         draw = p.draws + 3 * k
         sag = sag_v * (1 + 0.25 * normal(seed, draw))
         level = seen_v + sag * _sag(depth) + _ERROR_V * normal(seed, draw + 1)
-        end_depth = max(likely_depth, depth + 0.02) + 0.04 * normal(seed, draw + 2)
+        end_depth = max(likely_depth, depth + 0.02) + 0.02 * normal(seed, draw + 2)
         knee = math.log(max(level - sag * _sag(1.0) - end_v, 0.05)) - _KNEE * end_depth
         level += min(math.exp(knee + _KNEE * depth), 1.0)
         c.level[k], c.knee[k] = min(level, 7.0) / _LEVEL_V, knee / _KNEE_LOG

@@ -8,7 +8,7 @@ import numpy as np
 from cellwatch.alerts.rules import Kind, decide
 from cellwatch.fast.reading import Reading
 from cellwatch.jit import kernel
-from cellwatch.model.circuit import Drive, soc_at
+from cellwatch.model.circuit import Drive, soc_at, step_ohm_ah
 
 _RELAXED_S = 7200.0
 _WATCHED_S = 3600.0
@@ -23,7 +23,8 @@ WEAR = np.dtype(
         ("rested_soc", "f8"),
         ("rested_c", "f8"),
         ("loss_per_day", "f8"),
-        ("early_resistance", "f8"),
+        ("early_scale", "f8"),
+        ("early_ohm_ah", "f8"),
         ("resistance_ratio", "f8"),
     ]
 )
@@ -53,12 +54,18 @@ def watch_leak(w: Any, a: Any, m: Any, r: Reading, drive: Drive, dt_s: float) ->
 
 @kernel
 def watch_power(cell: Any, m: Any, dt_s: float) -> None:
-    """The early value is the resistance once it is well known, and two cycles have passed."""
-    w, resistance = cell.wear, cell.resistance
-    if w.early_resistance == 0:
-        if cell.cycle.throughput > 2 and resistance.variance < (0.1 * resistance.scale) ** 2:
-            w.early_resistance = resistance.scale
+    """The early value is the highest of the second to fifth full cycles.
+
+    The profile's temperature curve may be wrong, so the resistance must have grown both with it
+    and without it.
+    """
+    w, resistance, throughput = cell.wear, cell.resistance, cell.cycle.throughput
+    ohm_ah = resistance.scale * step_ohm_ah(m, 0.5, cell.temperature_c)
+    if throughput < 5 or w.early_scale == 0:
+        if throughput > 1 and resistance.variance < (0.1 * resistance.scale) ** 2:
+            w.early_scale = max(w.early_scale, resistance.scale)
+            w.early_ohm_ah = max(w.early_ohm_ah, ohm_ah)
         return
-    w.resistance_ratio = resistance.scale / w.early_resistance
+    w.resistance_ratio = min(resistance.scale / w.early_scale, ohm_ah / w.early_ohm_ah)
     excess = (w.resistance_ratio - 1) / (m.alerts.power_fade_ratio - 1)
     decide(cell.alerts, Kind.POWER_FADE, excess > 1, excess < 0.7, dt_s, 600.0)
