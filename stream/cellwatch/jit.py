@@ -1,11 +1,13 @@
 """The decorators for compiled code, and where the machine code is cached."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -55,6 +57,20 @@ def entry(function: F) -> F:
     before = config.CACHE_DIR
     config.CACHE_DIR = _cache_dir(function.__module__.split(".")[1])
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+        compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     finally:
         config.CACHE_DIR = before
+    compiled.compile = _not_collecting()(compiled.compile)  # type: ignore[method-assign]
+    return cast(F, compiled)
+
+
+@contextlib.contextmanager
+def _not_collecting() -> Iterator[None]:
+    """The compiler makes millions of objects that stay alive, and looking through them is slow."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
