@@ -104,7 +104,7 @@ def test_a_voltage_that_sinks_at_rest_is_self_discharge(cell, fall_v_day, leaks)
 
 
 def test_a_resistance_that_has_more_than_doubled_is_power_fade():
-    table = nasa("B0025", hours=70)
+    table = nasa("B0025")
     start = run(nasa_profile(), table, 1e9).cycles[7]["start_time"]
     table = table.assign(time=table.time - start)
     table["voltage_v"] -= 0.2 * table.current_a.clip(lower=0) * (table.time >= 0)

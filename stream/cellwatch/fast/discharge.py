@@ -38,7 +38,7 @@ def update(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, due: bo
         e.active, due = 1, True
         load.clear(cell.load)
         eod.begin(e, m, r.temperature_c)
-        particles.begin(cell.particles, 1 - c.soc)
+        particles.begin(cell.particles, 1 - c.soc, cell.ohm_ah)
     elif cycle.unloaded_s > _LONG_STOP_S or cycle.charging_s > cycles.CHARGING_S:
         e.active = 0
     elif e.active:
@@ -68,10 +68,10 @@ def resume(cell: Any, m: Any, r: Reading, gap_s: float, recharged: bool) -> bool
 def _follow(cell: Any, m: Any, seed: np.uint64, r: Reading, drive: Drive, drawn: float) -> None:
     h, p = cell.load, cell.particles
     load.add(h, r.dt_s, 3600 * drawn / r.dt_s if r.dt_s else 0.0, eod.strain_c(cell.eod, drive))
-    unloaded_v = r.voltage_v + cell.ohm_ah * r.load_c
+    unloaded_v = r.voltage_v + p.ohm_ah * r.load_c
     if particles.gather(p, r.dt_s, drawn / cell.charge.capacity, unloaded_v):
         likely_depth = _likely_depth(cell, m, r) if p.started != m.filter.particles else math.nan
-        particles.update(p, m, seed, m.cutoff_v + cell.ohm_ah * h.highest_c, likely_depth)
+        particles.update(p, m, seed, m.cutoff_v + p.ohm_ah * h.highest_c, likely_depth)
 
 
 @kernel

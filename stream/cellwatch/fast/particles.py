@@ -39,6 +39,7 @@ PARTICLES = np.dtype(
         ("draws", "i8"),
         ("started", "i8"),
         *((name, "f8") for name in ("depth", "window_depth", "window_s", "sum_vs", "sum_depth_s")),
+        ("ohm_ah", "f8"),  # held for the discharge: its rise near empty is part of the knee
         ("end_depth", "f8"),
         ("cloud", _CLOUD),
     ]
@@ -51,8 +52,8 @@ def _sag(depth: float) -> float:
 
 
 @kernel
-def begin(p: Any, depth: float) -> None:
-    p.started, p.end_depth = 0, math.nan
+def begin(p: Any, depth: float, ohm_ah: float) -> None:
+    p.started, p.end_depth, p.ohm_ah = 0, math.nan, ohm_ah
     p.depth = p.window_depth = depth
     p.window_s = p.sum_vs = p.sum_depth_s = 0.0
 
