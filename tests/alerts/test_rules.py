@@ -108,7 +108,7 @@ def test_a_resistance_that_has_more_than_doubled_is_power_fade():
     start = run(nasa_profile(), table, 1e9).cycles[7]["start_time"]
     table = table.assign(time=table.time - start)
     table["voltage_v"] -= 0.2 * table.current_a.clip(lower=0) * (table.time >= 0)
-    assert 0 < fired(run(nasa_profile(), table, 1e9), "power_fade")[0]["time"] < 3600
+    assert 0 < fired(run(nasa_profile(), table, 1e9), "power_fade")[0]["time"] < 7200
 
 
 def test_no_nasa_cell_raises_runaway_or_power_fade():

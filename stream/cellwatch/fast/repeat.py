@@ -20,13 +20,13 @@ from cellwatch.jit import kernel
 from cellwatch.model.circuit import clip
 
 STAGES = np.array([0.25, 0.5, 0.75, 0.9])  # as shares of the last discharge
-CLUES = 8
+CLUES = 7
 PRIOR = np.array(
     [
-        [-0.54, 0.17, 0.19, 0.01, 0.09, 0.01, 0.17, 1.39],
-        [-0.51, 0.19, 0.2, 0.07, 0.16, 0.02, -0.07, 1.53],
-        [-0.39, 0.23, 0.41, 0.08, 0.13, 0.02, 0.0, 1.09],
-        [-0.21, 0.62, 0.63, -0.11, 0.15, 0.01, -0.18, 0.75],
+        [-0.54, 0.17, 0.19, 0.09, 0.01, 0.16, 1.39],
+        [-0.5, 0.18, 0.27, 0.15, 0.02, -0.11, 1.47],
+        [-0.36, 0.25, 0.47, 0.12, 0.02, -0.06, 1.02],
+        [-0.23, 0.59, 0.61, 0.15, 0.01, -0.13, 0.79],
     ]
 )
 _PRIOR_SIGMA = 0.3
@@ -121,7 +121,6 @@ def _clues(p: Any) -> tuple:
         0.01,
         (now.voltage_v[k] - last.voltage_v[k]) / scale_v,
         (now.voltage_v[(k + 1) // 2] - last.voltage_v[(k + 1) // 2]) / scale_v,
-        (now.voltage_v[1] - last.voltage_v[1]) / scale_v,
         clip(-p.last_change, -0.05, 0.05),
         charged if abs(charged) < 0.15 else 0.0,
         0.01 * rested,
@@ -200,7 +199,7 @@ def _learn(p: Any, stage: int) -> None:
             whole -= known[stage, i, j] * x[stage, j]
         return whole
 
-    px = (along(0), along(1), along(2), along(3), along(4), along(5), along(6), along(7))
+    px = (along(0), along(1), along(2), along(3), along(4), along(5), along(6))
     miss, spread = p.last_change, error**2
     for j in range(CLUES):
         miss -= (PRIOR[stage, j] + p.learned[stage, j]) * x[stage, j]
