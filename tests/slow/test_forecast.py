@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from cellwatch.slow import trend
+from cellwatch.slow.history import CYCLE, SOH
 from tests.data import public
 from tests.slow.lives import events_of, fading, health_of
 from tools.life_data import FADE_SETS, fade_cycles, profile_of
@@ -21,6 +23,31 @@ def test_untrained_it_closes_in_on_the_end(life, shape):
         assert now["cycle"] + now["rul_cycles"] == pytest.approx(life, rel=tolerance)
         assert now["rul_cycles_p05"] - 2 <= life - now["cycle"] <= now["rul_cycles_p95"] + 2
     assert [health[int(s * life)]["life_stage"] for s in (0.05, 0.9)] == ["A", "D"]
+
+
+@pytest.mark.parametrize("life", [150, 400, 1000])
+def test_untrained_it_follows_a_cell_that_fades_in_a_straight_line(life):
+    found = ends(fading(life, life // 2, noise=0.0003))
+    assert found[round(0.3 * life) :] == pytest.approx(life, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("soh", "expected"),
+    [
+        (fading(200, 100), 1),
+        (fading(200, 100, power=0.5), 0),
+        (fading(200, 170, knee=0.7), 0),
+        (fading(200, 100, noise=0.02), 0),
+        (fading(5000, 100, noise=0), 0),
+        (np.ones(100), 0),
+    ],
+    ids=["straight", "slowing", "knee", "noisy", "end too far", "no fade"],
+)
+def test_only_a_straight_history_earns_the_line_trust(soh, expected):
+    curve = np.ones((len(soh), 6))
+    curve[:, CYCLE], curve[:, SOH] = np.arange(len(soh)) + 1, soh
+    left = trend.remaining_cycles(curve, len(soh), 0.8)
+    assert trend.straightness(curve, left) == pytest.approx(expected, abs=0.05)
 
 
 @pytest.mark.parametrize(

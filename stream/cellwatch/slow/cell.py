@@ -129,6 +129,7 @@ class CellModel:
         if seen.level.soh <= self.profile.eol_fraction:  # but it takes more cycles to be sure
             low, middle = 0.0, 1.0
         shape = Forecast(low, middle, high, shape.match)
-        headline = self._forecaster.headline(shape, outlook.medians()) if low else shape
+        straight = trend.straightness(seen.curve, outlook.trend)
+        headline = self._forecaster.headline(shape, outlook.medians(), straight) if low else shape
         headroom = max(seen.level.soh - self.profile.eol_fraction, shapes.MIN_HEADROOM)
         return shape, doubted(headline, seen.level.doubt / headroom)

@@ -66,15 +66,19 @@ class Forecaster:
         low, middle, high = (cycles_seen * np.exp(logs.clip(-12, 12))).clip(max=MAX_LEFT).tolist()
         return Forecast(low, middle, high, match)
 
-    def headline(self, shape: Forecast, others: Mapping[str, float]) -> Forecast:
+    def headline(
+        self, shape: Forecast, others: Mapping[str, float], straightness: float = 0.0
+    ) -> Forecast:
         """`others` has each method's cycles left; NaN where it has no answer."""
         match = shape.match if shape.match >= 0 else 0.0
         total = match * sum(
             share * pull(shape, others[name]) for name, share in self._trust.items()
         )
-        # With nothing to go on but the cell itself, a line that roughly agrees is hard to beat.
+        # With nothing to go on but the cell itself, a line is hard to beat if it roughly agrees,
+        # or if the cell has never left it.
         apart = pull(shape, others["trend"], math.inf)
-        total += (1 - match) * LINE_TRUST * apart * math.exp(-0.5 * (apart / LINE_REACH) ** 2)
+        trust = LINE_TRUST * math.exp(-0.5 * (apart / LINE_REACH) ** 2)
+        total += (1 - match) * (trust + straightness * (1 - trust)) * apart
         return shape._replace(median=shape.median * math.exp(total))
 
 

@@ -2,7 +2,17 @@
 
 import math
 
+import numpy as np
+
 from cellwatch.slow.history import CYCLE, SOH, WEIGHT, Array
+
+# Where trust in the line is halved. The first two are shares of the loss so far.
+BEND = 0.2
+SCATTER = 0.045
+REACH = 10  # cycles left over cycles seen
+
+_PLACES = (np.arange(50) + 0.5) / 50 - 0.5
+_SLOPE, _BEND = np.linalg.pinv(np.vander(_PLACES, 3, increasing=True))[1:]
 
 
 def remaining_cycles(curve: Array, cycle: float, limit: float) -> float:
@@ -15,3 +25,15 @@ def remaining_cycles(curve: Array, cycle: float, limit: float) -> float:
     offset = recent[:, CYCLE] - middle
     slope = weight @ (offset * (recent[:, SOH] - level)) / (weight @ offset**2)
     return max(float(middle + (limit - level) / slope - cycle), 0.0) if slope < 0 else math.inf
+
+
+def straightness(curve: Array, cycles_left: float) -> float:
+    """From 0 to 1: how well one line has told the whole history, and can reach its end."""
+    first, last = curve[0, CYCLE], curve[-1, CYCLE]
+    soh = np.interp(first + (last - first) * (_PLACES + 0.5), curve[:, CYCLE], curve[:, SOH])
+    loss = -float(_SLOPE @ soh)
+    if not (loss > 1e-6 and cycles_left < 100 * REACH * (last - first)):
+        return 0.0
+    bend, scatter = float(_BEND @ soh) / loss, float((soh + loss * _PLACES).std()) / loss
+    reach = cycles_left / float(last - first)
+    return 1 / (1 + (bend / BEND) ** 4 + (scatter / SCATTER) ** 4 + (reach / REACH) ** 4)
