@@ -47,3 +47,13 @@ def test_unreadable_input_leaves_the_last_output_alone(tmp_path):
 def test_a_wrong_command_names_the_cause(words, cause):
     done = cellwatch("replay", *words)
     assert done.returncode == 2 and cause in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("capacity_ah", "doubt"), [(3000, "not mAh"), (4, "of the profile's"), (3, None)]
+)
+def test_a_capacity_that_is_not_the_cells_is_questioned(tmp_path, capacity_ah, doubt):
+    simulated(nmc(), 3)[COLUMNS].to_csv(tmp_path / "a.csv", index=False)
+    words = ["--out", tmp_path, "--no-report", "--capacity-ah", capacity_ah]
+    said = cellwatch("replay", tmp_path / "a.csv", *words).stdout
+    assert doubt in said if doubt else "Check:" not in said

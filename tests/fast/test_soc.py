@@ -90,3 +90,10 @@ def test_a_month_of_a_vehicle_raises_no_critical_alert(name, profile, capacity_a
     assert not [alert for alert in fired(records) if alert["severity"] == "critical"]
     if name == "vehicle1":
         assert rms(100 * got.soc - got.bms_soc_pct) < 8
+
+
+def test_a_full_lfp_cell_that_has_relaxed_is_counted_from_full():
+    lfp = load_profile("generic-lfp")
+    cell = follow(lfp, np.r_[np.zeros(600), drive_cycle(9000)], soc=0.99)
+    cell["voltage_v"] = cell.voltage_v.mask(cell.time < 600, 3.44)
+    assert run(lfp, cell).cycles[0]["from_full"]

@@ -9,6 +9,10 @@ from cellwatch.alerts.rules import Kind, Sensor
 from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record, known
 
+SIGN_REMEDY = (
+    'If charging is positive, set input.current_positive = "charge" in the settings, '
+    "or CELLWATCH_INPUT_CURRENT_POSITIVE=charge."
+)
 _RESOLVED = {
     Kind.EOD_IMMINENT: "The discharge has ended, or its end is no longer near.",
     Kind.OVER_VOLTAGE: "The voltage is back under its limit.",
@@ -23,7 +27,7 @@ _RESOLVED = {
 _SENSOR = {
     Sensor.IMPOSSIBLE: "The voltage or current keeps being impossible.",
     Sensor.SIGN: "The voltage rises with the load, so the current's sign is probably the other "
-    "way round. Set input.current_positive.",
+    f"way round. {SIGN_REMEDY}",
     Sensor.FROZEN: "The voltage does not move when the current does.",
     Sensor.PROBE: "The temperature probe is missing or broken. Estimates go on without it.",
 }

@@ -90,10 +90,12 @@ def _replay_files(files: list[Path], settings: "Settings", out: Path) -> None:
     cells = f"{summary.cells:,} cell{'s' * (summary.cells != 1)}"
     read = f"{summary.samples:,} samples" if summary.samples else "the cycles"
     print(f"Replayed {read} of {cells} ({'several profiles' if settings.cells else used}).")
-    print(f"In {out}: {_listed(summary.records)}.")
-    for title, counts in ("Alert", summary.alerts), ("Rejected as", summary.rejected):
+    print(f"Records in {out}: {_listed(summary.records)}.")
+    for title, counts in ("Fired", summary.alerts), ("Rejected as", summary.rejected):
         for name, count in counts.most_common():
             print(f"  {title} {name}, {count:,} in all. First: {summary.examples[name]}")
+    for doubt in summary.doubts(settings.profiles()):
+        print(f"Check: {doubt}")
 
 
 def _listed(counts: dict[str, int]) -> str:

@@ -70,6 +70,8 @@ def update(cell: Any, m: Any, r: Reading) -> tuple[Drive, float]:
         soc.correct(c, cell.bank, m, e.scale)
         if full:
             soc.anchor_full(c, cell.bank, m, False)
+        elif c.soc > 0.985 and c.soc_sigma < 0.012 and abs(r.load_c) < m.filter.rest_current_c:
+            c.anchored = 1.0  # a full cell that has relaxed: counting from here is as good
         resistance.rebase(e, terms(m, c.soc, drive), c.slow)
         cell.ohm_ah = cell.resistance.scale * circuit.step_ohm_ah(m, c.soc, r.temperature_c)
     coulomb.update(cell.coulomb, m, r, drive, c.capacity, e.scale, full)

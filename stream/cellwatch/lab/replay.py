@@ -1,14 +1,18 @@
 """Run recorded files through the pipeline, into a JSON Lines file for each stream."""
 
 import contextlib
+import statistics
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 from cellwatch.config.settings import Settings
 from cellwatch.errors import CellwatchError
+from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import STREAMS, Output, Record
 from cellwatch.pipeline import Pipeline
 from cellwatch.sources.files import Batch, read_files
@@ -26,11 +30,32 @@ class Summary:
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
     examples: dict[str, str] = field(default_factory=dict)  # a sentence for each kind and reason
 
+    highest_a: float = 0.0
+    first_ah: dict[str, float] = field(default_factory=dict)  # each cell's first capacity
+
+    def doubts(self, profiles: ProfileSet) -> Iterator[str]:
+        """Signs that the profile is not this cell's."""
+        smallest = min(profiles.profiles, key=lambda profile: profile.capacity_ah)
+        if 0 < self.highest_a < smallest.filter.rest_current_c * smallest.capacity_ah:
+            yield (
+                f"The current never passes {self.highest_a:.3g} A, which is idle for a cell of "
+                f"{smallest.capacity_ah:g} Ah. --capacity-ah is in Ah, not mAh."
+            )
+        shares = [ah / profiles.of(cell).capacity_ah for cell, ah in self.first_ah.items()]
+        if shares and not 0.85 < (share := statistics.median(shares)) < 1.15:
+            yield (
+                f"The first capacity measured is {share:.0%} of the profile's. If the cell was "
+                "new, give its own --profile, --capacity-ah and --cutoff-v."
+            )
+
     def add(self, stream: str, records: Sequence[Record]) -> None:
         self.records[stream] += len(records)
         for record in records if stream == "rejected" else ():
             self.rejected[record["reason"]] += 1
             self.examples.setdefault(record["reason"], record["detail"])
+        for record in records if stream == "cycles" else ():
+            if record.get("capacity_ah"):
+                self.first_ah.setdefault(record["cell_id"], record["capacity_ah"])
         for record in records if stream == "alerts" else ():
             if record["state"] == "firing":
                 self.alerts[record["kind"]] += 1
@@ -67,6 +92,8 @@ def replay_files(
                     write_all(
                         pipeline.feed(batch.samples[start : start + _STEP_ROWS]), batch, start
                     )
+                current_a = np.abs(batch.samples.rows["current_a"])
+                summary.highest_a = current_a[np.isfinite(current_a)].max(initial=summary.highest_a)
                 summary.samples += len(batch.samples)
                 progress(batch.done)
             write("fleet", pipeline.fleet())

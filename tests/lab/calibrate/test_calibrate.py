@@ -85,3 +85,11 @@ def test_real_lfp_cells_are_followed_to_20_mv(tmp_path):
         assert rms(got.soc - test.reference_soc) < 0.01
         for column in "model_voltage_v", "model_voltage_ekf_v":
             assert rms((got[column] - test.voltage_v)[1:]) < 0.02
+
+
+def test_capacity_ah_is_the_scale_of_soc_whatever_the_reference_counts_against(tmp_path):
+    cell = follow(nmc(), drive_cycle(9000))
+    files = saved(tmp_path, cell=cell.assign(reference_soc=cell.true_soc))
+    profile, said = calibrated(tmp_path, files, "--capacity-ah", 4)
+    assert model_of(profile).empty_soc == pytest.approx(0.25, abs=0.02)
+    assert "give it as --capacity-ah" in said

@@ -113,10 +113,11 @@ def find_places(models: NDArray, stretches: Sequence[Stretch]) -> tuple[list[Pla
 def _referenced(s: Stretch) -> Place:
     known = np.isfinite(s.reference_soc)
     drawn, soc = counted(s)[known], s.reference_soc[known]
-    if np.ptp(drawn) < 0.2:
+    if np.ptp(drawn) < 0.2 or np.ptp(soc) < 0.1:
         return Place(float(np.mean(soc + drawn)), 0.002, 1.0, 0.01)
     slope, start = np.polyfit(drawn, soc, 1)
-    return Place(start, 0.002, -slope, 0.004)
+    # The reference may count against another capacity. Only where it puts full is taken from it.
+    return Place(1 + (1 - start) / slope, 0.002, 1.0, 0.004)
 
 
 def _size(models: NDArray, s: Stretch) -> tuple[float, float] | None:

@@ -30,7 +30,14 @@ def fit_table(result: Calibration) -> Table:
         ]
         for trace in result.traces
     ]
-    columns = ["Stretch", "Mean (C)", "From SOC (%)", "To SOC (%)", "Peak (C-rate)", "RMSE (mV)"]
+    columns = [
+        "Stretch",
+        "Mean temp. (C)",
+        "From SOC (%)",
+        "To SOC (%)",
+        "Peak (C-rate)",
+        "RMSE (mV)",
+    ]
     return Table(columns, rows, "Voltage fit", "The model runs open loop, on the current alone.")
 
 
@@ -113,7 +120,8 @@ def page(result: Calibration, doubts: list[str]) -> list[Block]:
         _chart("Resistance, all branches", soc_pct, milliohms, "SOC (%)", "mOhm"),
         fit_table(result),
     ]
-    for trace in sorted(result.traces, key=_rmse_mv, reverse=True)[:_MOST_CHARTS]:
+    least_mv = sorted(map(_rmse_mv, result.traces))[-_MOST_CHARTS:][0]  # the worst are shown
+    for trace in (trace for trace in result.traces if _rmse_mv(trace) >= least_mv):
         s, each = trace.stretch, math.ceil(len(trace.soc) / _CHART_POINTS)
         lines = {"Measured": s.voltage_v[::each], "Model": trace.model_v[::each]}
         blocks.append(_chart(s.name, (s.time[::each] - s.time[0]) / 3600, lines, "Hours", "V"))

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.alerts.sentences import SIGN_REMEDY
 from cellwatch.config.input import InputSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.fast.guard import MIN_GAP_S
@@ -83,7 +84,8 @@ def read_stretches(
             stretches += _early(_cut(name, columns, model))
     if not stretches:
         raise CellwatchError(
-            f"the files hold no run of {_MIN_SAMPLES} usable samples in which current flows.{hint}"
+            f"the files hold no run of {_MIN_SAMPLES} usable samples in which current flows. "
+            f"Is the cell's capacity {profile.capacity_ah:g} Ah?{hint}"
         )
     _check_sign(stretches)
     return stretches, rejected
@@ -142,7 +144,9 @@ def _cut(name: str, columns: Floats, model: np.void) -> Iterator[Stretch]:
             if last - first >= _MIN_SAMPLES and np.abs(np.diff(drawn[first:last])).sum() > 0.01:
                 full_at = 0 if first in full else last - first if last in full else None
                 part = columns[:, start + first : start + last + 1]
-                yield Stretch(name, order, *part, full_at=full_at)  # type: ignore[misc]
+                yield Stretch(
+                    f"{name} #{order + 1}" if order else name, order, *part, full_at=full_at
+                )  # type: ignore[misc]
                 order += 1
 
 
@@ -188,5 +192,5 @@ def _check_sign(stretches: Sequence[Stretch]) -> None:
         if swept or (len(agree) >= 5 and agree.mean() > 0.5):
             raise CellwatchError(
                 f"in {stretch.name} the voltage rises with discharge, so the current's sign is "
-                "the other way round. Set input.current_positive"
+                f"the other way round. {SIGN_REMEDY}"
             )
