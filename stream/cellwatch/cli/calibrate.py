@@ -53,7 +53,7 @@ def calibrate(
     console = Console(highlight=False)
     console.print(terminal_table(report.fit_table(result)))
     for title, lines in ("Fitted", report.fitted(result)), ("The data could not show", doubts):
-        for line in [f"\n{title}:", *(f"- {line}" for line in lines)] if lines else ():
-            console.print(line, markup=False, soft_wrap=True)
+        if lines:
+            console.print("\n- ".join([f"\n{title}:", *lines]), markup=False, soft_wrap=True)
     console.print("\nProfile:", terminal_text(str(out)), soft_wrap=True)
     console.print("Plots:", terminal_text(str(page)), soft_wrap=True)

@@ -29,7 +29,6 @@ class Summary:
     alerts: Counter[str] = field(default_factory=Counter)  # firings, by kind
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
     examples: dict[str, str] = field(default_factory=dict)  # a sentence for each kind and reason
-
     highest_a: float = 0.0
     first_ah: dict[str, float] = field(default_factory=dict)  # each cell's first capacity
 
@@ -50,16 +49,19 @@ class Summary:
 
     def add(self, stream: str, records: Sequence[Record]) -> None:
         self.records[stream] += len(records)
-        for record in records if stream == "rejected" else ():
-            self.rejected[record["reason"]] += 1
-            self.examples.setdefault(record["reason"], record["detail"])
-        for record in records if stream == "cycles" else ():
-            if record.get("capacity_ah"):
-                self.first_ah.setdefault(record["cell_id"], record["capacity_ah"])
-        for record in records if stream == "alerts" else ():
-            if record["state"] == "firing":
-                self.alerts[record["kind"]] += 1
-                self.examples.setdefault(record["kind"], record["message"])
+        if stream == "rejected":
+            for record in records:
+                self.rejected[record["reason"]] += 1
+                self.examples.setdefault(record["reason"], record["detail"])
+        elif stream == "cycles":
+            for record in records:
+                if record.get("capacity_ah"):
+                    self.first_ah.setdefault(record["cell_id"], record["capacity_ah"])
+        elif stream == "alerts":
+            for record in records:
+                if record["state"] == "firing":
+                    self.alerts[record["kind"]] += 1
+                    self.examples.setdefault(record["kind"], record["message"])
 
 
 def replay_files(
