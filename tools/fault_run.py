@@ -46,11 +46,11 @@ _SABOTAGED = """
 from cellwatch.cli.main import main
 from cellwatch.kafka.worker import owner
 
-async def send(writer, to, messages, send=owner.send):
+async def send(writer, to, messages, pause, send=owner.send):
     await send(writer, to, [next(messages)])
     await writer.commit_transaction()
     await writer.begin_transaction()
-    await send(writer, to, messages)
+    await send(writer, to, messages, pause)
 
 owner.send = send
 main()

@@ -1,6 +1,7 @@
 """The estimate message: filled in by compiled code, and turned into records a batch at a time."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -71,14 +72,31 @@ def write(out: Any, row: int, cell: Any, m: Any, r: Reading) -> None:
     out.core_temperature_smo_c, out.heat_smo_w = o.core_c * observed, o.heat_w * series * observed
 
 
-def records(estimates: NDArray[np.void], cell_ids: list[str]) -> list[tuple[int, Record]]:
-    numbers = estimates.view(np.float64).reshape(-1, len(_KEYS))
-    rounded = numbers[:, len(_AS_THEY_ARE) :]
-    rounded[:] = np.rint(rounded * _SCALES) / _SCALES + 0.0
-    rows = estimates["row"].astype(int).tolist()
-    values = numbers.astype(object)
-    values[~np.isfinite(numbers)] = None
-    values[:, 0] = [cell_ids[row] for row in rows]
-    values[:, 2] = _MODES[estimates["mode"].astype(int)]
-    values[:, 3] = estimates["smo_valid"] > 0
-    return list(zip(rows, [dict(zip(_KEYS, each)) for each in values.tolist()]))  # noqa: B905
+@dataclass(frozen=True)
+class Estimates:
+    """As `write` left them, which is a small part of the memory and the work of records."""
+
+    written: NDArray[np.void]
+    cell_ids: list[str]
+
+    def __len__(self) -> int:
+        return len(self.cell_ids)
+
+    def cut(self, first: int, last: int) -> "Estimates":
+        return Estimates(self.written[first:last], self.cell_ids[first:last])
+
+    def records(self) -> list[Record]:
+        numbers = self.written.view(np.float64).reshape(-1, len(_KEYS)).copy()
+        rounded = numbers[:, len(_AS_THEY_ARE) :]
+        rounded[:] = np.rint(rounded * _SCALES) / _SCALES + 0.0
+        values = numbers.astype(object)
+        values[~np.isfinite(numbers)] = None
+        values[:, 0] = self.cell_ids
+        values[:, 2] = _MODES[self.written["mode"].astype(int)]
+        values[:, 3] = self.written["smo_valid"] > 0
+        return [dict(zip(_KEYS, each)) for each in values.tolist()]  # noqa: B905
+
+
+def rows_of(written: NDArray[np.void]) -> list[int]:
+    """The position of each one's sample in its batch."""
+    return written["row"].astype(int).tolist()

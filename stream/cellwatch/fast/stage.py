@@ -1,6 +1,7 @@
 """The fast stage: samples in; estimates, cycles, alerts and rejections out."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellwatch.alerts.sentences import changed_alerts
 from cellwatch.fast import estimate
@@ -26,9 +27,16 @@ class FastStage:
         self._every_s = float(every_s)
 
     def step(self, samples: Samples) -> Output:
-        out: Output = {"estimates": [], "cycles": [], "alerts": [], "rejected": []}
+        out, estimates = self.advance(samples, self.table.slots(samples.cell_ids))
+        rows = estimate.rows_of(estimates.written)
+        return {"estimates": list(zip(rows, estimates.records(), strict=True)), **out}
+
+    def advance(
+        self, samples: Samples, slots: NDArray[np.int64]
+    ) -> tuple[Output, estimate.Estimates]:
+        """As `step`, given the cells' slots. The estimates are not yet made into records."""
+        out: Output = {"cycles": [], "alerts": [], "rejected": []}
         table, rows = self.table, np.require(samples.rows, requirements=["C", "W"])
-        slots = table.slots(samples.cell_ids)
         cells = table.arrays["fast"]
         faults, estimates = np.zeros(len(rows), np.int8), np.empty(len(rows), estimate.ESTIMATE)
         batch = cells, self._models, table.profile, table.seed, slots, rows, self._every_s
@@ -50,5 +58,5 @@ class FastStage:
             profile = self._profiles[table.profile[slots[row]]]
             found = rejection(samples.cell_ids[row], Fault(faults[row]), rows[row], profile)
             out["rejected"].append((row, found))
-        out["estimates"] = estimate.records(estimates[:written], samples.cell_ids)
-        return out
+        due = estimates[:written].copy()  # frees the rest
+        return out, estimate.Estimates(due, [samples.cell_ids[k] for k in estimate.rows_of(due)])

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.partitioner import murmur2
@@ -28,7 +28,7 @@ def message_of(record: Record) -> Message:
     return key.encode(errors="replace") if isinstance(key, str) else None, encode(record)
 
 
-def _packed(producer: AIOKafkaProducer, messages: Iterable[Message]) -> Iterator[BatchBuilder]:
+def packed(producer: AIOKafkaProducer, messages: Iterable[Message]) -> Iterator[BatchBuilder]:
     builder, now_ms = producer.create_batch(), int(time.time() * 1000)
     for key, value in messages:
         if builder.append(timestamp=now_ms, key=key, value=value) is None:
@@ -39,10 +39,17 @@ def _packed(producer: AIOKafkaProducer, messages: Iterable[Message]) -> Iterator
         yield builder
 
 
-async def send(producer: AIOKafkaProducer, to: TopicPartition, messages: Iterable[Message]) -> None:
+async def send(
+    producer: AIOKafkaProducer,
+    to: TopicPartition,
+    messages: Iterable[Message],
+    pause: Callable[[], Awaitable[None]] | None = None,
+) -> None:
     """Returns when the broker has them all. Nothing is sent after a batch that failed."""
-    for builder in _packed(producer, messages):
+    for builder in packed(producer, messages):
         await (await producer.send_batch(builder, to.topic, partition=to.partition))
+        if pause:
+            await pause()
 
 
 class Outbox:

@@ -1,5 +1,6 @@
 """One partition's state, with lists in place of topics."""
 
+import asyncio
 import time
 from collections import defaultdict
 
@@ -44,7 +45,12 @@ class Bench(Outbox):
         offsets = list(range(start, start + len(messages)))
         keys, values = [key for key, _ in messages], [value for _, value in messages]
         batch = Batch(source, start, start + len(messages), offsets, keys, values)
-        self.partition.apply(name, batch, room)
+
+        async def apply():
+            self.partition.apply(name, batch, room)
+            await self.partition.backlog.flush()
+
+        asyncio.run(apply())
 
     def save(self):
         self.changelog.update(self.partition.snapshot())

@@ -31,15 +31,16 @@ class Worker:
         self.failure: asyncio.Future[None] = asyncio.Future()
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._generation = 0
-        self.app = app = BatchApp(context.settings, context.partitions, self.positions, self.fail)
+        self.app = app = BatchApp(context, self.positions, self.fail)
 
         def topic(name: str) -> Any:
             full_name = context.settings.kafka.topic(name)
             return app.topic(full_name, acks=False, value_serializer=AsIs())
 
+        # Between pieces, the alerts so far are sent.
         @app.agent(topic("telemetry"))
         async def fast(batches: AsyncIterable[Batch]) -> None:
-            await self._work("telemetry", batches, None)
+            await self._work("telemetry", batches, 2000)
 
         # These two take small pieces, so that a burst of cycles does not hold up an alert.
         @app.agent(topic("cycles"))
@@ -78,6 +79,7 @@ class Worker:
 
     async def save(self) -> bool:
         """Checkpoint every partition. Returns whether all could be."""
+        self.app.set_busy(set())  # the agents take no more, so there is nothing to give way to
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_HAND_OVER_S):
                 return all(await asyncio.gather(*(o.save() for o in self.owners.values())))
@@ -91,10 +93,9 @@ class Worker:
             tasks[-1].cancel()
         return tasks
 
-    async def _work(self, name: str, batches: AsyncIterable[Batch], piece: int | None) -> None:
+    async def _work(self, name: str, batches: AsyncIterable[Batch], size: int) -> None:
         try:
             async for batch in batches:
-                size = piece or len(batch) or 1
                 for start in range(0, len(batch) or 1, size):
                     if not await self._apply(name, batch.cut(start, start + size)):
                         break

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellwatch.alerts.record import alert_record
 from cellwatch.kafka.outbox import Message
@@ -42,11 +43,13 @@ class Cells:
         self._firing: dict[str, list[str]] = {}
         self._converters: dict[bytes, Callable[[memoryview], bytes]] = {self.layout.id: bytes}
 
-    def touch(self, cell_ids: Sequence[str], now: float) -> None:
+    def touch(self, cell_ids: Sequence[str], now: float) -> NDArray[np.int64]:
+        """Note input for these cells, and return their slots."""
         slots = self.table.slots(cell_ids)
         self._fit()
         self._heard[slots] = now
         self._changed[slots] = True
+        return slots
 
     def note(self, alerts: Iterable[Record]) -> None:
         for alert in alerts:

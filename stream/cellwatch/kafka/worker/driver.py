@@ -17,10 +17,10 @@ from faust.serializers.codecs import Codec
 from faust.transport.drivers import aiokafka as stock
 from faust.types import TP, ConsumerMessage
 
-from cellwatch.config.settings import Settings
 from cellwatch.kafka.batches import Batch, fetch
 from cellwatch.kafka.client import new_consumer
 from cellwatch.kafka.worker.assignor import Assignor
+from cellwatch.kafka.worker.context import Context
 
 # The broker holds a fetch for this long or this much. A batch has a fixed cost, so tiny ones would
 # take a whole core under any load.
@@ -42,15 +42,13 @@ class BatchApp(faust.App):
 
     def __init__(
         self,
-        settings: Settings,
-        partitions: int,
+        context: Context,
         positions: Callable[[], Mapping[TopicPartition, int]],
         fail: Callable[[BaseException], None],
     ) -> None:
-        self.fail = fail
-        self.settings, self.partitions, self.positions = settings, partitions, positions
+        self.context, self.positions, self.fail = context, positions, fail
         self.busy: set[TopicPartition] = set()
-        self.freed = asyncio.Event()
+        settings = context.settings
         super().__init__(
             settings.kafka.prefix,
             broker="kafka://" + settings.kafka.broker.split(",")[0],
@@ -68,8 +66,15 @@ class BatchApp(faust.App):
     def done(self, batch: Batch) -> None:
         # Faust's event holds the batch in a cycle, which may not be collected for a long time.
         batch.offsets, batch.keys, batch.values = [], [], []
-        self.busy.discard(batch.source)
-        self.freed.set()
+        self.set_busy(self.busy - {batch.source})
+
+    def set_busy(self, sources: set[TopicPartition]) -> None:
+        """These are the partitions of which the agents have a batch."""
+        self.busy = sources
+        if any(self.context.name_of(source) == "telemetry" for source in sources):
+            self.context.lull.now.clear()
+        else:
+            self.context.lull.now.set()
 
     async def crash(self, reason: BaseException) -> None:
         self.fail(reason)
@@ -90,12 +95,12 @@ class _Thread(stock.AIOKafkaConsumerThread):
     app: BatchApp
 
     def _create_worker_consumer(self, transport: Any) -> AIOKafkaConsumer:
-        settings = self.app.settings
+        settings = self.app.context.settings
         session_ms = int(settings.worker.session_s * 1000)
         return new_consumer(
             settings.kafka,
             group_id=settings.kafka.prefix,
-            partition_assignment_strategy=[Assignor(settings.kafka, self.app.partitions)],
+            partition_assignment_strategy=[Assignor(settings.kafka, self.app.context.partitions)],
             auto_offset_reset="none",
             session_timeout_ms=session_ms,
             heartbeat_interval_ms=session_ms // 8,
@@ -128,8 +133,11 @@ class _Consumer(stock.Consumer):
             await self.wait(self.can_resume_flow)  # type: ignore[arg-type]
         if self._rebalances != app.rebalancing_count:
             self._rebalances = app.rebalancing_count
-            app.busy.clear()
-        await self._fast_agent_idle()
+            app.set_busy(set())
+        # Waiting is cheaper than pausing a partition, which throws away its next fetch.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(2):
+                await app.context.lull.now.wait()
         wanted = {source: at for source, at in app.positions().items() if source not in app.busy}
         try:
             batches = await self._thread.batches(wanted)
@@ -138,17 +146,8 @@ class _Consumer(stock.Consumer):
             return
         for batch in batches:
             if self.flow_active and self._rebalances == app.rebalancing_count:
-                app.busy.add(batch.source)
+                app.set_busy(app.busy | {batch.source})
                 yield TP(*batch.source), self._event(batch)
-
-    async def _fast_agent_idle(self) -> None:
-        """Waiting is cheaper than pausing a partition, which throws away its next fetch."""
-        telemetry = self.app.settings.kafka.topic("telemetry")
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(2):
-                while any(source.topic == telemetry for source in self.app.busy):
-                    self.app.freed.clear()
-                    await self.app.freed.wait()
 
     def _event(self, batch: Batch) -> ConsumerMessage:
         # Always offset 0, since Faust drops an event whose offset has gone back.

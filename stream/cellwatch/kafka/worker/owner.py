@@ -115,10 +115,11 @@ class Owner:
         state, positions = partition.snapshot(), dict(partition.positions)
         # 2. Both are written in a transaction, which a restore does not see yet.
         await writer.begin_transaction()
-        await send(writer, self._changelog, self._counted(state))
+        await send(writer, self._changelog, self._counted(state), self._context.lull.turn)
         await writer.send_offsets_to_transaction(positions, self._kafka.prefix)
         partition.publish_fleet()  # only here, so that a fenced worker cannot have the last word
         # 3. The broker has every record that the input before those positions gave rise to.
+        await partition.backlog.flush()
         await outbox.flush()
         # 4. No cell has been sent to another partition.
         await self._context.check_topics()

@@ -14,6 +14,7 @@ from cellwatch.kafka.batches import Batch
 from cellwatch.kafka.intake import Streams, fault, rejections
 from cellwatch.kafka.outbox import Message, Outbox
 from cellwatch.kafka.topics import recounted
+from cellwatch.kafka.worker.backlog import Backlog
 from cellwatch.kafka.worker.cells import Cells, Unusable
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.fleet import Fleet
@@ -42,6 +43,7 @@ class Partition:
         self.fast = Cells("fast", self._fast.table, context.profiles)
         self.slow = Cells("slow", self._slow.table, context.profiles)
         self.fleet = Fleet(context.profiles)
+        self.backlog = Backlog(lambda records: self._publish({"estimates": records}), context.lull)
         self._saved_layouts: dict[bytes, Layout] = {}
         self._damage: list[tuple[str, str | None, str, str]] = []
 
@@ -141,8 +143,9 @@ class Partition:
 
     def _step(self, samples: Samples) -> Output:
         resets = self._fast.filter_resets
-        output = self._fast.step(samples)
-        self.fast.touch(samples.cell_ids, time.time())
+        slots = self.fast.touch(samples.cell_ids, time.time())
+        output, estimates = self._fast.advance(samples, slots)
+        self.backlog.add(estimates, most=len(self))
         self._metrics.samples.inc(len(samples))
         self._metrics.filter_resets.inc(self._fast.filter_resets - resets)
         return output
