@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from cellwatch.kafka.local import LocalBroker
-from tools.benchmark import core, worker
+from tools.benchmark import core, latency, worker
 from tools.rig import Rig
 
 CELLS, STEPS = 10_000, 600
@@ -77,12 +77,7 @@ class Benchmark:
         yield f"Memory after {STEPS // 10} and {STEPS} samples a cell", both, "flat", flat
 
     def latency(self) -> Iterator[Row]:
-        per_s = round(0.5 / self._drained[1].message_s, -3)
-        run = worker.paced(self._rig("paced"), CELLS, per_s, seconds=45)
-        median, p99 = np.percentile(run.delays_s, [50, 99]) * 1000
-        figure = f"median {median:.0f} ms, p99 {p99:.0f} ms, of {len(run.delays_s):,} alerts"
-        yield f"Sample to alert, at {per_s:,.0f} a second", figure, "p99 under 250 ms", p99 < 250
-        yield "… CPU at that rate", f"{run.cores:.2f} cores", "", None
+        yield from self._paced(CELLS, self._drained[1].message_s, "p99 under 250 ms")
 
     def scale(self) -> Iterator[Row]:
         few, rig = self._drained[1], self._rig("many")
@@ -96,11 +91,21 @@ class Benchmark:
         for when, peak in (("", run.peak_bytes), (", restored", again.peak_bytes)):
             yield f"Peak memory, {MANY_CELLS:,} cells{when}", giga(peak), "3 GB", peak < 3e9
         yield f"Start and restore, {MANY_CELLS:,} cells", f"{again.seconds:.0f} s", "", None
+        yield from self._paced(MANY_CELLS, run.message_s, "")
 
     def start(self) -> Iterator[Row]:
         help_s, replay_s = core.help_s(self._folder), core.small_replay_s(self._folder)
         yield "`cellwatch --help`", f"{help_s:.2f} s", "0.5 s", help_s <= 0.5
         yield "Replay of 1,500 samples, with its report", f"{replay_s:.1f} s", "3 s", replay_s <= 3
+
+    def _paced(self, cells: int, message_s: float, target: str) -> Iterator[Row]:
+        per_s = round(0.5 / message_s, -3)
+        run = latency.paced(self._rig(f"paced-{cells}"), cells, per_s, seconds=45)
+        median, p99 = np.percentile(run.delays_s, [50, 99]) * 1000
+        figure = f"median {median:.0f} ms, p99 {p99:.0f} ms, of {len(run.delays_s):,} alerts"
+        yield f"Sample to alert, {cells:,} cells, {per_s:,.0f} a second", figure, target, p99 < 250
+        cores = f"{run.cores:.2f} cores; the host withheld {run.stolen_cores:.2f}"
+        yield "… CPU at that rate", cores, "", None
 
     @functools.cached_property
     def _broker(self) -> LocalBroker:
