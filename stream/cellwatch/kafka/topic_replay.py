@@ -20,7 +20,7 @@ from cellwatch.kafka.record import bounds, existing_topics
 from cellwatch.kafka.topics import ensure_topics, sources_of
 from cellwatch.model.records import STREAMS
 from cellwatch.pipeline import Pipeline
-from cellwatch.wire.encode import encode
+from cellwatch.wire.folder import writing_records
 from cellwatch.wire.values import parse_time
 
 Sink = Callable[[int, Streams], Awaitable[None]]
@@ -61,10 +61,10 @@ async def _replay(
             held = f"offsets {min(firsts.values(), default=0)} to {max(lasts.values(), default=0)}"
             raise CellwatchError(f"{kafka.topic('telemetry')} has nothing in that range ({held})")
         sinks = []
-        if to_prefix is not None:
-            sinks.append(await stack.enter_async_context(_topics(kafka, to_prefix, len(sources))))
         if out is not None:
             sinks.append(await stack.enter_async_context(_files(out)))
+        if to_prefix is not None:
+            sinks.append(await stack.enter_async_context(_topics(kafka, to_prefix, len(sources))))
 
         async def emit(partition: int, streams: Streams) -> None:
             counts.update({name: len(records) for name, records in streams.items()})
@@ -95,15 +95,10 @@ async def _offsets(
 async def _files(out: Path) -> AsyncIterator[Sink]:
     async def write(partition: int, streams: Streams) -> None:
         for name, records in streams.items():
-            files[name].writelines(encode(record) + b"\n" for record in records)
+            to_file(name, records)
 
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        with contextlib.ExitStack() as stack:
-            files = {n: stack.enter_context((out / f"{n}.jsonl").open("wb")) for n in STREAMS}
-            yield write
-    except OSError as error:
-        raise CellwatchError(f"cannot write in {out}: {error.strerror}") from error
+    with writing_records(out) as to_file:
+        yield write
 
 
 @contextlib.asynccontextmanager

@@ -1,22 +1,19 @@
 """Run recorded files through the pipeline, into a JSON Lines file for each stream."""
 
-import contextlib
 import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from cellwatch.config.settings import Settings
-from cellwatch.errors import CellwatchError
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.records import STREAMS, Output, Record
+from cellwatch.model.records import Output, Record
 from cellwatch.pipeline import Pipeline
 from cellwatch.sources.files import Batch, read_files
-from cellwatch.wire.encode import encode
+from cellwatch.wire.folder import writing_records
 
 _STEP_ROWS = 8192  # each may give a record, and those are large
 
@@ -68,10 +65,9 @@ def replay_files(
     paths: Iterable[Path], settings: Settings, out: Path, progress: Callable[[float], None]
 ) -> Summary:
     pipeline, summary = Pipeline(settings.profiles(), settings.every_s), Summary()
-    files: dict[str, BinaryIO] = {}
 
     def write(stream: str, records: Sequence[Record]) -> None:
-        files[stream].writelines([encode(record) + b"\n" for record in records])
+        to_file(stream, records)
         summary.add(stream, records)
 
     def write_all(output: Output, batch: Batch, start: int) -> None:
@@ -80,26 +76,17 @@ def replay_files(
         for stream, records in output.items():
             write(stream, [record for _, record in records])
 
-    try:
-        with contextlib.ExitStack() as stack:
-            for batch in read_files(paths, settings.input):
-                if not files:  # only now, so that unreadable input leaves an earlier run's output
-                    out.mkdir(parents=True, exist_ok=True)
-                    for name in STREAMS:
-                        files[name] = stack.enter_context((out / f"{name}.jsonl").open("wb"))
-                write("rejected", batch.rejected)
-                write("cycles", batch.cycles)
-                write_all(pipeline.feed_cycles(batch.cycles), batch, 0)
-                for start in range(0, len(batch.samples), _STEP_ROWS):
-                    write_all(
-                        pipeline.feed(batch.samples[start : start + _STEP_ROWS]), batch, start
-                    )
-                current_a = np.abs(batch.samples.rows["current_a"])
-                summary.highest_a = current_a[np.isfinite(current_a)].max(initial=summary.highest_a)
-                summary.samples += len(batch.samples)
-                progress(batch.done)
-            write("fleet", pipeline.fleet())
-    except OSError as error:
-        raise CellwatchError(f"cannot write in {out}: {error.strerror}") from error
+    with writing_records(out) as to_file:
+        for batch in read_files(paths, settings.input):
+            write("rejected", batch.rejected)
+            write("cycles", batch.cycles)
+            write_all(pipeline.feed_cycles(batch.cycles), batch, 0)
+            for start in range(0, len(batch.samples), _STEP_ROWS):
+                write_all(pipeline.feed(batch.samples[start : start + _STEP_ROWS]), batch, start)
+            current_a = np.abs(batch.samples.rows["current_a"])
+            summary.highest_a = current_a[np.isfinite(current_a)].max(initial=summary.highest_a)
+            summary.samples += len(batch.samples)
+            progress(batch.done)
+        write("fleet", pipeline.fleet())
     summary.cells = len(pipeline.fast.table.slot_of.keys() | pipeline.slow.table.slot_of.keys())
     return summary
