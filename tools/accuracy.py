@@ -1,4 +1,4 @@
-"""Rewrite the tables of docs/accuracy.md from the public data: python tools/accuracy.py
+"""Rewrite the tables of docs/accuracy.md from the public data: python -m tools.accuracy
 
 Each profile is calibrated on some files, and `validate` scores others. With --pybamm FOLDER, as
 written by tools/pybamm_cell.py, the part-cycle table is rewritten too.
@@ -6,25 +6,21 @@ written by tools/pybamm_cell.py, the part-cycle table is rewritten too.
 
 import argparse
 import json
-import re
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from life_data import DATA, ROOT
 
 from cellwatch import Monitor, load_profile
-from cellwatch.config.input import InputSettings
 from cellwatch.config.profiles import save_profile
 from cellwatch.config.settings import Settings
-from cellwatch.lab.calibrate.fit import calibrate
-from cellwatch.lab.calibrate.stretches import read_stretches
 from cellwatch.lab.hindsight.metrics import HEADLINE
 from cellwatch.lab.hindsight.scores import BASELINE
 from cellwatch.lab.validate import validate
+from tools import pages
+from tools.public_data import calibrated, found
 
-PAGE = ROOT / "docs" / "accuracy.md"
 A123, COLD, PANASONIC = "drive/a123/A1-00", "drive/cold-lfp/*", "drive/panasonic/*"
 
 # The built-in profile to start from, capacity, cut-off, and the files to calibrate on.
@@ -48,14 +44,6 @@ DISCHARGES = {
 }
 
 
-def found(patterns):
-    return [path for pattern in patterns for path in sorted(DATA.glob(pattern))]
-
-
-def calibrated(base, paths):
-    return calibrate(base, read_stretches(paths, InputSettings(), base)[0]).profile
-
-
 def scores(profile, paths):
     with tempfile.TemporaryDirectory() as folder:
         save_profile(profile, Path(folder, "p.toml"))
@@ -63,11 +51,7 @@ def scores(profile, paths):
 
 
 def markdown(header, rows):
-    def shown(value):
-        return f"{value:.{2 if value < 10 else 0}f}" if isinstance(value, float) else str(value)
-
-    lines = [header, ["---"] * len(header), *([shown(value) for value in row] for row in rows)]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return pages.table(header, rows, lambda value: f"{value:.{2 if value < 10 else 0}f}")
 
 
 def soc_misses(profile, test, settle_s):
@@ -163,11 +147,7 @@ def main():
     tables = {"soc": soc_table(driven), "voltage": voltage_table(profiles)}
     tables |= {"core": core_table(profiles), "eod": eod_table(profiles)}
     tables |= {"partial": partial_table(folder)} if folder else {}
-    text = PAGE.read_text()
-    for name, table in tables.items():
-        marked = rf"(?<=<!-- {name} -->\n).*?(?=<!-- /{name} -->)"
-        text = re.sub(marked, table, text, flags=re.DOTALL)
-    PAGE.write_text(text)
+    pages.rewrite("accuracy.md", tables)
 
 
 if __name__ == "__main__":

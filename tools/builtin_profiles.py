@@ -1,23 +1,18 @@
-"""Derive the built-in profiles: python tools/builtin_profiles.py DATA_FOLDER
+"""Derive the built-in profiles from the public data: python -m tools.builtin_profiles
 
 Each is `calibrate` run from a textbook curve on one type of cell, and then made vaguer, since it
 will meet other types. docs/accuracy.md credits the data and gives the folder's layout.
 """
 
-import sys
-from pathlib import Path
-
 import numpy as np
 
-from cellwatch.config.input import InputSettings
 from cellwatch.config.profiles import BUILTIN, save_profile
-from cellwatch.lab.calibrate.fit import calibrate
-from cellwatch.lab.calibrate.stretches import read_stretches
 from cellwatch.lab.calibrate.tables import figures
 from cellwatch.model.compiled import compile_profiles
 from cellwatch.model.physics import Thermal
 from cellwatch.model.profile import Profile
 from cellwatch.model.tuning import Filter
+from tools.public_data import calibrated, found
 
 # Chemistry, capacity, cut-off, full voltage and files. None of them is a file that is scored on.
 LFP = ["drive/cold-lfp/*OCV*", *(f"drive/cold-lfp/*DYN_{c}C*" for c in (-25, -5, 25))]
@@ -76,11 +71,6 @@ def rough(name, chemistry, capacity_ah, cutoff_v, full_v):
     )
 
 
-def fitted(base, data, patterns):
-    paths = [path for pattern in patterns for path in sorted(data.glob(pattern))]
-    return calibrate(base, read_stretches(paths, InputSettings(), base)[0]).profile
-
-
 def generic(profile):
     """SOC rescaled to be 0 at the cut-off, the filters' default doubts, and a wider error."""
     usable = 1 - compile_profiles([profile])[0]["empty_soc"]
@@ -95,12 +85,12 @@ def generic(profile):
     return profile.model_copy(update={"ocv": rescaled(profile.ocv), "circuit": circuit, **vague})
 
 
-def main(data):
+def main():
     made = {}
     for name, (*cell, patterns) in SOURCES.items():
-        made[name] = generic(fitted(rough(name, *cell), data, patterns))
+        made[name] = generic(calibrated(rough(name, *cell), found(patterns)))
     base = made["generic-lfp"].model_copy(update={"name": "a123-26650", "capacity_ah": 2.3})
-    circuit = fitted(base, data, ["core/*HEV1*"]).circuit
+    circuit = calibrated(base, found(["core/*HEV1*"])).circuit
     circuit = circuit.model_copy(update={"error_v": base.circuit.error_v})
     made[base.name] = base.model_copy(update={"circuit": circuit, "thermal": A123_THERMAL})
     for name, profile in made.items():
@@ -108,4 +98,4 @@ def main(data):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()

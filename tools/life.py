@@ -5,7 +5,6 @@
 It takes about five minutes of CPU time.
 """
 
-import re
 import time
 from collections.abc import Iterable, Sequence
 from unittest import mock
@@ -16,9 +15,9 @@ from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.records import Record
 from cellwatch.slow import forecast, shapes, untrained
 from cellwatch.slow.stage import SlowStage
-from tools import life_stages
-from tools.life_data import FADE_SETS, ROOT, fade_cycles, lessons_of, nasa_cycles, profile_of
+from tools import life_stages, pages
 from tools.life_forecasts import forecasts, summary
+from tools.public_data import FADE_SETS, fade_cycles, lessons_of, nasa_cycles, profile_of
 
 TITLES = {"severson": "Severson", "calce": "CALCE", "xjtu": "XJTU", "nasa": "NASA"}
 STRANGER = {"severson": "xjtu", "calce": "severson", "xjtu": "severson", "nasa": "severson"}
@@ -26,11 +25,7 @@ METHODS = {"line": "line", **{m: f"rul_cycles_{m}" for m in ("rls", "pf", "arrhe
 
 
 def markdown(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def shown(value: object) -> str:
-        return "" if value is None else f"{value:.1f}" if isinstance(value, float) else str(value)
-
-    lines = [columns, ["---"] * len(columns), *rows]
-    return "\n".join(f"| {' | '.join(map(shown, line))} |" for line in lines)
+    return pages.table(columns, rows, "{:.1f}".format)
 
 
 def forecast_table(nasa: dict[int, list[Record]]) -> str:
@@ -89,12 +84,7 @@ def main() -> None:
     nasa = {number: nasa_cycles(number) for number in life_stages.WARM + life_stages.COLD}
     made = {"forecasts": forecast_table(nasa), "stages": stage_table(nasa)}
     made["cost"] = cost(nasa[5] + nasa[6] + nasa[7], profile_of("nasa"))
-    page = ROOT / "docs" / "life.md"
-    text = page.read_text()
-    for name, content in made.items():
-        marked = rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)"
-        text = re.sub(marked, rf"\g<1>{content}\n\g<2>", text, flags=re.DOTALL)
-    page.write_text(text)
+    pages.rewrite("life.md", made)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
-"""The public ageing data that the life tools read, and the cell type of each set."""
+"""The public data that the tools read, from CELLWATCH_TEST_DATA."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from cellwatch.config.input import InputSettings
 from cellwatch.config.profiles import load_profile
+from cellwatch.lab.calibrate.fit import calibrate
+from cellwatch.lab.calibrate.stretches import read_stretches
 from cellwatch.lab.train.cells import aged_cells, lesson
 from cellwatch.lab.train.examples import Lesson
 from cellwatch.lab.train.input import read_cycles
@@ -20,6 +23,14 @@ FADE_SETS = {
     "calce": ("generic-lco", 1.1, 0.8),
     "xjtu": ("generic-nmc", 2.0, 0.85),
 }
+
+
+def found(patterns: Iterable[str]) -> list[Path]:
+    return [path for pattern in patterns for path in sorted(DATA.glob(pattern))]
+
+
+def calibrated(base: Profile, paths: list[Path]) -> Profile:
+    return calibrate(base, read_stretches(paths, InputSettings(), base)[0]).profile
 
 
 def profile_of(name: str) -> Profile:

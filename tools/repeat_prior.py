@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from life_data import DATA, profile_of
 
 from cellwatch.fast import repeat
 from cellwatch.fast.stage import FastStage
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.samples import Samples
+from tools.public_data import DATA, profile_of
 
 CELLS = (6, 33, 40, 43, 44, 45, 47, 48, 54, 56)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from cellwatch.lab.train.network import fit_untrained
 from cellwatch.slow import untrained
-from tools.life_data import FADE_SETS, lessons_of
+from tools.public_data import FADE_SETS, lessons_of
 
 HIDDEN = 48
 HEADER = '''"""The weights of the untrained shape network. Written by tools/untrained_network.py.

@@ -5,8 +5,8 @@ from cellwatch.slow import trend
 from cellwatch.slow.history import CYCLE, SOH
 from tests.data import public
 from tests.slow.lives import events_of, fading, health_of
-from tools.life_data import FADE_SETS, fade_cycles, profile_of
 from tools.life_forecasts import forecasts, summary
+from tools.public_data import FADE_SETS, fade_cycles, profile_of
 
 
 def ends(soh, **columns):
