@@ -1,8 +1,8 @@
 """The fleet stage: each cell's latest health in, one reliability record a profile out."""
 
 import math
+import struct
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,15 +15,9 @@ from cellwatch.model.records import Record, known
 MIN_FAILURES = 3
 CURVE_POINTS = 50
 
-
-class _Cell(NamedTuple):
-    """What the fleet keeps of a health record. NaN is unknown."""
-
-    time: float
-    cycle: float
-    eol_reached: bool
-    eol_cycle: float
-    rul_cycles: float
+# What is kept of a health record: time, cycle, eol_reached, eol_cycle and rul_cycles, with NaN for
+# unknown. Packed, a large fleet takes less memory, and becomes an array at once.
+_CELL = struct.Struct("5d")
 
 
 class FleetStage:
@@ -32,7 +26,7 @@ class FleetStage:
     def __init__(self, profiles: ProfileSet) -> None:
         self._profiles = profiles
         self._horizon = {p.name: p.life.fleet_horizon_cycles for p in reversed(profiles.profiles)}
-        self._cells: dict[str, dict[str, _Cell]] = {name: {} for name in sorted(self._horizon)}
+        self._cells: dict[str, dict[str, bytes]] = {name: {} for name in sorted(self._horizon)}
         self._records: dict[str, Record] = {}
 
     def update(self, health: Iterable[Record]) -> None:
@@ -40,7 +34,7 @@ class FleetStage:
             cell_id, cycle = record.get("cell_id"), finite(record.get("cycle"))
             if isinstance(cell_id, str) and cycle >= 0:
                 name = self._profiles.of(cell_id).name
-                self._cells[name][cell_id] = _Cell(
+                self._cells[name][cell_id] = _CELL.pack(
                     finite(record.get("time")),
                     cycle,
                     record.get("eol_reached") is True,
@@ -62,8 +56,8 @@ class FleetStage:
         return [self._records[name] for name, cells in self._cells.items() if cells]
 
 
-def _summarise(name: str, cells: list[_Cell], horizon: int) -> Record:
-    table = np.array(cells, float)
+def _summarise(name: str, cells: list[bytes], horizon: int) -> Record:
+    table = np.frombuffer(b"".join(cells)).reshape(len(cells), -1)
     table = table[np.lexsort(table.T[1:])]  # sums must not depend on the order of arrival
     time, cycle, reached, eol_cycle, rul = table.T
     alive = reached == 0
