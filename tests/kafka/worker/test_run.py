@@ -213,6 +213,21 @@ def test_retention_corruption_and_a_lost_changelog_are_each_reported(rig, admin)
     assert [record["time"] for record in rig.records("estimates")[len(times) :]] == [6]
 
 
+def test_telemetry_that_was_made_anew_is_read_from_its_start(rig, admin):
+    rig.configure(kafka={"partitions": 1}, every_s=0)
+    rig.send([sample("a", time) for time in range(3)])
+    work_and_stop(rig)
+
+    for times in range(3, 9), range(9, 11):  # longer than what was read, then shorter
+        finish(admin.delete_topics([rig.kafka.topic("telemetry")]))
+        until(lambda: "telemetry" not in run_async(topics.ensure_topics(rig.kafka, [])), "deletion")
+        rig.send([sample("a", time) for time in times])
+        work_and_stop(rig)
+    assert [record["time"] for record in rig.records("estimates")] == list(range(11))
+    losses = [(record["reason"], record["source"]["offset"]) for record in rig.records("rejected")]
+    assert losses == [("input_lost", 3), ("input_lost", 6)]
+
+
 def test_a_changed_partition_count_stops_the_workers(rig, admin):
     rig.send([sample("a", 0)])
     worker = rig.start()

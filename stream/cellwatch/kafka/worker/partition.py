@@ -15,6 +15,7 @@ from cellwatch.kafka.intake import Streams, fault, rejections
 from cellwatch.kafka.outbox import Message, Outbox
 from cellwatch.kafka.topics import recounted
 from cellwatch.kafka.worker.backlog import Backlog
+from cellwatch.kafka.worker.bookmarks import Bookmark, bookmark
 from cellwatch.kafka.worker.cells import Cells, Unusable
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.fleet import Fleet
@@ -36,6 +37,7 @@ class Partition:
     def __init__(self, context: Context, number: int, outbox: Outbox) -> None:
         self.number = number
         self.positions: dict[TopicPartition, int] = {}
+        self.bookmarks: dict[TopicPartition, Bookmark] = {}
         self.unsaved_since: float | None = None
         self._context, self._metrics, self._outbox = context, context.metrics, outbox
         self._fast = FastStage(context.profiles, context.settings.every_s)
@@ -62,6 +64,8 @@ class Partition:
         else:
             self._events(name, batch, room)
         self.positions[batch.source] = batch.end
+        if len(batch):
+            self.bookmarks[batch.source] = bookmark(batch)
         self._changed()
 
     def place(self, positions: dict[TopicPartition, int]) -> None:
@@ -87,11 +91,14 @@ class Partition:
 
     def snapshot(self) -> Iterator[Message]:
         """What has changed since the last one, as it is at this moment."""
-        positions = {
-            f"{self._context.name_of(s)}/{s.partition}": at for s, at in self.positions.items()
+        names = {s: f"{self._context.name_of(s)}/{s.partition}" for s in self.positions}
+        head = {
+            "positions": {names[s]: at for s, at in self.positions.items()},
+            "bookmarks": {names[s]: list(mark) for s, mark in self.bookmarks.items()},
+            "partitions": self._context.partitions,
+            "counts": self._counts(),
         }
-        head = {"positions": positions, "partitions": self._context.partitions}
-        plain = {_HEAD: orjson.dumps(head | {"counts": self._counts()})}
+        plain = {_HEAD: orjson.dumps(head)}
         for layout in (self.fast.layout, self.slow.layout):
             if layout.id not in self._saved_layouts:
                 self._saved_layouts[layout.id] = layout
@@ -193,6 +200,7 @@ class Partition:
 
     def _lose(self, batch: Batch) -> None:
         topic, partition = batch.source
+        self.bookmarks.pop(batch.source, None)
         if batch.end > batch.start:
             self._metrics.lost.inc(batch.end - batch.start)
             detail = (
@@ -200,8 +208,8 @@ class Partition:
             )
         else:
             detail = (
-                f"The log ends before offset {batch.start}, so it was cut short or made anew. "
-                f"Reading goes on from its start, at offset {batch.end}."
+                f"The log lacks what was read before offset {batch.start}, so it was cut short or "
+                f"made anew. Reading goes on from its start, at offset {batch.end}."
             )
         log.error("%s[%d]: %s", topic, partition, detail)
         place = {"topic": topic, "partition": partition, "offset": batch.start}
@@ -237,10 +245,12 @@ class Partition:
                 self._saved_layouts[layout.id] = layout
         if head and head["partitions"] != self._context.partitions:
             raise recounted(head["partitions"], self._context.partitions)
-        for source, offset in head.get("positions", {}).items():
-            name, partition = source.split("/")
-            topic = self._context.settings.kafka.topic(name)
-            self.positions[TopicPartition(topic, int(partition))] = offset
+        for where, offset in head.get("positions", {}).items():
+            name, partition = where.split("/")
+            source = TopicPartition(self._context.settings.kafka.topic(name), int(partition))
+            self.positions[source] = offset
+            if mark := head.get("bookmarks", {}).get(where):
+                self.bookmarks[source] = Bookmark(*mark)
         return head
 
     def _restore_cell(self, stage: str, cell_id: str, value: bytes) -> None:
