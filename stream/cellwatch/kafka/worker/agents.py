@@ -18,6 +18,7 @@ from cellwatch.kafka.worker.partition import Partition
 log = logging.getLogger(__name__)
 
 _HAND_OVER_S = 25  # within the time that a rebalance waits
+_TURNS = 8  # of the event loop after each piece of work: a send takes several to reach the socket
 
 
 class Worker:
@@ -99,7 +100,8 @@ class Worker:
                 for start in range(0, len(batch) or 1, size):
                     if not await self._apply(name, batch.cut(start, start + size)):
                         break
-                    await asyncio.sleep(0)
+                    for _ in range(_TURNS):
+                        await asyncio.sleep(0)
                 self.app.done(batch)
         except Exception as error:  # Faust would restart the agent, and carry on
             self.fail(error)

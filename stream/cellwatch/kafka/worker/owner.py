@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _SAVED_BYTES_PER_S = 50_000  # a small state is saved often, so that a crash repeats little
 _SOONEST_S = 0.5
+_LATE = 1.5  # times checkpoint_s
 _STRIKES = 5
 _DENIED = (
     errors.TopicAuthorizationFailedError,
@@ -117,7 +118,7 @@ class Owner:
         state, positions = partition.snapshot(), dict(partition.positions)
         # 2. Both are written in a transaction, which a restore does not see yet.
         await writer.begin_transaction()
-        await send(writer, self._changelog, self._counted(state), self._context.lull.turn)
+        await send(writer, self._changelog, self._counted(state), self._give_way)
         await writer.send_offsets_to_transaction(positions, self._kafka.prefix)
         partition.publish_fleet()  # only here, so that a fenced worker cannot have the last word
         # 3. The broker has every record that the input before those positions gave rise to.
@@ -129,6 +130,12 @@ class Owner:
         await writer.commit_transaction()
         self._saving_since, self._strikes = None, 0
         self._context.metrics.checkpoints.inc()
+
+    async def _give_way(self) -> None:
+        """To telemetry, unless the checkpoint is late: a backlog must not put it off for long."""
+        late_s = _LATE * self._context.settings.worker.checkpoint_s
+        if time.monotonic() - (self._saving_since or 0) < late_s:
+            await self._context.lull.turn()
 
     def _due(self, partition: Partition) -> bool:
         if partition.unsaved_since is None:
