@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from tests.slow.lives import alerts_of, events_of, fading, health_of, nasa_events
+from cellwatch.model.profile import ProfileSet
+from cellwatch.slow.stage import SlowStage
+from tests.slow.lives import PROFILE, alerts_of, events_of, fading, health_of, nasa_events
 
 ONE_LIFE = [
     ("eol_approaching", "firing"),
@@ -25,6 +27,17 @@ def test_noise_dips_and_recoveries_make_no_flicker(seed):
     assert [alert[:2] for alert in alerts] == ONE_LIFE
     assert 90 < alerts[0][2] < 150
     assert alerts[2][2] == pytest.approx(154, abs=15)
+
+
+def test_a_warning_counts_no_cycles_to_a_limit_that_is_passed():
+    said = {True: [], False: []}
+    for life in range(6, 16):
+        for _, alert in SlowStage(ProfileSet(PROFILE)).step(events_of(fading(life, 20)))["alerts"]:
+            if (alert["kind"], alert["state"]) == ONE_LIFE[0]:
+                under = alert["figures"]["capacity_ah"] < alert["figures"]["eol_capacity_ah"]
+                said[under].append(alert["message"])
+    assert said[True] and all("under the limit" in message for message in said[True])
+    assert said[False] and all("to the limit" in message for message in said[False])
 
 
 def test_a_quick_first_fade_raises_no_warning():

@@ -93,9 +93,12 @@ def _alert(state: Any, name: str, health: Record) -> Record:
         message = f"{capacity}, {'under' if firing else 'back above'} {limit}."
     elif state["reached"]:
         message = "End of life has now been reached."
+    elif health["capacity_ah"] < health["eol_capacity_ah"]:
+        message = f"{capacity}, under {limit}. It takes more such cycles to confirm end of life."
     else:
+        cycles = round(health["rul_cycles"])
         message = (
-            f"{capacity}: about {health['rul_cycles']:.0f} cycles "
+            f"{capacity}: about {cycles} cycle{'s' * (cycles != 1)} "
             f"({health['rul_cycles_p05']:.0f} to {health['rul_cycles_p95']:.0f}) to {limit}."
         )
     shown = ("cycle", "capacity_ah", "eol_capacity_ah", "soh", "rul_cycles", "rul_cycles_p05")
