@@ -117,6 +117,15 @@ groups:
           summary: "Kafka deleted input before {{ $labels.instance }} had read it."
           runbook: Make the retention of telemetry longer than any outage.
 
+      - alert: CellwatchInputReplaced
+        expr: |
+          increase(cellwatch_rewinds_total[1h]) > 0
+            or (cellwatch_rewinds_total > 0 unless cellwatch_rewinds_total offset 1h)
+        labels: {severity: warning}
+        annotations:
+          summary: "An input topic of {{ $labels.instance }} was made anew or cut short."
+          runbook: Run cellwatch record rejected; the input_lost record says where.
+
       - alert: CellwatchCellLimit
         expr: cellwatch_cells > 0.9 * cellwatch_cells_limit
         for: 10m

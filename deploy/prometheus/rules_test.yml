@@ -227,6 +227,22 @@ tests:
               summary: "Kafka deleted input before a had read it."
               runbook: Make the retention of telemetry longer than any outage.
 
+  - name: an input is made anew
+    interval: 1m
+    input_series:
+      - series: 'cellwatch_rewinds_total{job="cellwatch", instance="a"}'
+        values: 0x70 1x70
+    alert_rule_test:
+      - {alertname: CellwatchInputReplaced, eval_time: 65m}
+      - {alertname: CellwatchInputReplaced, eval_time: 135m}
+      - alertname: CellwatchInputReplaced
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {job: cellwatch, severity: warning, instance: a}
+            exp_annotations:
+              summary: "An input topic of a was made anew or cut short."
+              runbook: Run cellwatch record rejected; the input_lost record says where.
+
   - name: near the limit of cells
     interval: 1m
     input_series:

@@ -8,10 +8,11 @@ it fails on the empty transaction marker that compaction leaves behind.
 import asyncio
 import contextlib
 import random
+import zlib
 from bisect import bisect_left
 from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 from aiokafka.consumer.fetcher import FetchError
@@ -21,6 +22,14 @@ from cellwatch.errors import CellwatchError
 
 _ABORT = b"\x00\x00"  # the type in a transaction marker's key
 _SILENCE_S = 60
+
+
+class Bookmark(NamedTuple):
+    """The last message of a batch."""
+
+    offset: int
+    crc: int
+    time_ms: int  # as in Batch
 
 
 @dataclass
@@ -34,6 +43,7 @@ class Batch:
     keys: list[bytes | None] = field(default_factory=list)
     values: list[bytes | None] = field(default_factory=list)
     lost: bool = False  # `start` is not in the log, whose first offset is `end`
+    time_ms: int = 0  # Kafka's time stamp of the first message that was fetched
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -44,7 +54,10 @@ class Batch:
         start = self.offsets[first] if first else self.start
         end = self.offsets[last] if last < len(self) else self.end
         columns = self.offsets[part], self.keys[part], self.values[part]
-        return Batch(self.source, start, end, *columns, self.lost)
+        return Batch(self.source, start, end, *columns, self.lost, self.time_ms)
+
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self.offsets[-1], zlib.crc32(self.values[-1] or b""), self.time_ms)
 
     def place(self, index: int) -> dict[str, Any]:
         """Where a message came from, as a rejected record states it."""
@@ -74,7 +87,9 @@ def unpack(
         end = max(end, chunk.next_offset)
     offsets = [message.offset for message in messages]
     keys = [message.key for message in messages]
-    return Batch(source, start, end, offsets, keys, [message.value for message in messages])
+    values = [message.value for message in messages]
+    time_ms = messages[0].timestamp if messages else None
+    return Batch(source, start, end, offsets, keys, values, time_ms=time_ms or 0)
 
 
 async def fetch(

@@ -3,9 +3,10 @@
 import csv
 import signal
 import sys
+import time as clock
 
 import pytest
-from confluent_kafka import TopicPartition
+from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import (
     AdminClient,
     AlterConfigOpType,
@@ -213,19 +214,80 @@ def test_retention_corruption_and_a_lost_changelog_are_each_reported(rig, admin)
     assert [record["time"] for record in rig.records("estimates")[len(times) :]] == [6]
 
 
-def test_telemetry_that_was_made_anew_is_read_from_its_start(rig, admin):
+def remake_telemetry(rig, admin):
+    finish(admin.delete_topics([rig.kafka.topic("telemetry")]))
+    until(lambda: "telemetry" not in run_async(topics.ensure_topics(rig.kafka, [])), "the deletion")
+    rig.create("telemetry", 1)
+
+
+def losses(rig):
+    return [r["source"]["offset"] for r in rig.records("rejected") if r["reason"] == "input_lost"]
+
+
+def test_telemetry_that_was_made_anew_is_read_whole(rig, admin):
     rig.configure(kafka={"partitions": 1}, every_s=0)
     rig.send([sample("a", time) for time in range(3)])
     work_and_stop(rig)
 
-    for times in range(3, 9), range(9, 11):  # longer than what was read, then shorter
-        finish(admin.delete_topics([rig.kafka.topic("telemetry")]))
-        until(lambda: "telemetry" not in run_async(topics.ensure_topics(rig.kafka, [])), "deletion")
-        rig.send([sample("a", time) for time in times])
-        work_and_stop(rig)
-    assert [record["time"] for record in rig.records("estimates")] == list(range(11))
-    losses = [(record["reason"], record["source"]["offset"]) for record in rig.records("rejected")]
-    assert losses == [("input_lost", 3), ("input_lost", 6)]
+    remake_telemetry(rig, admin)  # longer than what was read
+    rig.send([sample("a", time) for time in range(3, 9)])
+    work_and_stop(rig)
+
+    remake_telemetry(rig, admin)  # longer too, but none of it is committed yet
+    producer = Producer(
+        {"bootstrap.servers": rig.kafka.broker, "transactional.id": rig.kafka.prefix}
+    )
+    producer.init_transactions()
+    producer.begin_transaction()
+    for key, value in (sample("a", time) for time in range(9, 20)):
+        producer.produce(rig.kafka.topic("telemetry"), value, key)
+    producer.flush()
+    worker = rig.start().ready()
+    producer.commit_transaction()
+    until(lambda: len(rig.lines("estimates")) == 20, "every sample")
+    assert [record["time"] for record in rig.records("estimates")] == list(range(20))
+    assert losses(rig) == [3, 6] and worker.metric("rewinds_total") == 1
+
+
+def test_telemetry_that_is_replaced_under_a_running_worker_is_noticed(rig, admin):
+    rig.configure(kafka={"partitions": 1}, worker={"session_s": 60}, every_s=0)
+    rig.send([sample("a", time) for time in range(3)])
+    worker = rig.start()
+    rig.settle()
+    for cell_id, count in ("longer", 9), ("shorter", 2):
+        worker.process.send_signal(signal.SIGSTOP)
+        remake_telemetry(rig, admin)
+        rig.send([sample(f"{cell_id}-{k}", 0) for k in range(count)])
+        worker.process.send_signal(signal.SIGCONT)
+        until(lambda: f'"{cell_id}-0"'.encode() in b"".join(rig.lines("estimates")), cell_id)  # noqa: B023
+        rig.settle()
+    assert len(set(rig.lines("estimates"))) == 3 + 9 + 2
+    assert len(losses(rig)) == 2
+
+
+def test_what_is_left_of_a_log_that_was_cut_short_is_not_read_again(rig, admin):
+    rig.configure(kafka={"partitions": 1}, every_s=0)
+    rig.create("telemetry", 1)
+
+    def send(times):
+        producer = Producer({"bootstrap.servers": rig.kafka.broker})
+        for time in times:
+            key, value = sample("a", time)
+            producer.produce(rig.kafka.topic("telemetry"), value, key, timestamp=now_ms + time)
+        producer.flush()
+
+    now_ms = int(clock.time() * 1000)
+    send(range(4))
+    worker = rig.start()
+    rig.settle()
+    send([4, 5])
+    rig.settle()
+    assert worker.stop() == 0
+    remake_telemetry(rig, admin)
+    send([0, 1, 2, 6, 7, 8, 9])
+    work_and_stop(rig)
+    assert [record["time"] for record in rig.records("estimates")] == list(range(10))
+    assert len(rig.records("rejected")) == 1 and losses(rig) == [6]
 
 
 def test_a_changed_partition_count_stops_the_workers(rig, admin):

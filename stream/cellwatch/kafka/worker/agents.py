@@ -7,9 +7,10 @@ import time
 from collections.abc import AsyncIterable, Coroutine, Iterable
 from typing import Any
 
-from aiokafka import TopicPartition
+from aiokafka import TopicPartition, errors
 
 from cellwatch.kafka.batches import Batch
+from cellwatch.kafka.worker.bookmarks import check_inputs, rewind
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.driver import AsIs, BatchApp
 from cellwatch.kafka.worker.owner import Owner
@@ -64,6 +65,14 @@ class Worker:
             return {}
         return {s: at for partition in self.partitions() for s, at in partition.positions.items()}
 
+    async def watch_inputs(self) -> None:
+        """A log can be replaced, and outgrow our position, between two fetches."""
+        settings = self.context.settings
+        while True:
+            await asyncio.sleep(max(settings.worker.checkpoint_s, 2))
+            with contextlib.suppress(errors.KafkaError):  # the broker is away
+                await check_inputs(settings.kafka, self.partitions())
+
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
         """Run something whose failure ends the worker."""
         task = asyncio.create_task(work)
@@ -116,6 +125,11 @@ class Worker:
             return False
         if batch.start != partition.positions[batch.source]:
             return False  # fetched before a restore or a rebalance
+        if batch.lost and batch.end <= batch.start and batch.source in partition.bookmarks:
+            mark = partition.bookmarks[batch.source]
+            with contextlib.suppress(errors.KafkaError):  # then the next fetch finds it again
+                await rewind(self.context.probe, partition, batch.source, mark)
+            return False
         metrics, began = self.context.metrics, time.perf_counter()
         room = self.context.settings.input.max_cells - sum(map(len, self.partitions()))
         try:

@@ -1,39 +1,59 @@
-"""Telling whether an input is still the log that a saved position counts in.
+"""Telling whether an input is still the log that a position counts in.
 
-A topic that is made anew starts its offsets again. Once it has grown past the position, only its
-content shows that the messages before that were never read.
+A topic that is made anew, or cut short, uses its offsets again. Once it has grown past the
+position, only its content shows that the messages before that were never read.
 """
 
-import zlib
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
-from cellwatch.kafka.batches import Batch, read
+from cellwatch.config.kafka import KafkaSettings
+from cellwatch.errors import CellwatchError
+from cellwatch.kafka.batches import Bookmark, read
+from cellwatch.kafka.client import new_consumer, started
+from cellwatch.kafka.record import bounds
+from cellwatch.kafka.worker.partition import Partition
 
 
-class Bookmark(NamedTuple):
-    """The last message that was read."""
+async def check_inputs(kafka: KafkaSettings, partitions: Iterable[Partition]) -> None:
+    """Rewind those that no longer hold the bookmark that was theirs at the last check."""
+    held = {source: partition for partition in partitions for source in partition.unchecked}
+    if not held:
+        return
+    older = {source: partition.unchecked[source] for source, partition in held.items()}
+    newer = {source: partition.bookmarks[source] for source, partition in held.items()}
+    async with started(new_consumer(kafka, auto_offset_reset="none")) as reader:
+        try:
+            lacking = await _lacking(reader, older)
+        except CellwatchError:  # retention took one just now; the next check will do
+            return
+        for source, partition in held.items():
+            if source in lacking:
+                await rewind(reader, partition, source, older[source])
+            elif partition.unchecked.get(source) is older[source]:
+                partition.unchecked[source] = newer[source]
 
-    offset: int
-    crc: int
+
+async def rewind(
+    reader: AIOKafkaConsumer, partition: Partition, source: TopicPartition, mark: Bookmark
+) -> None:
+    """To the mark's time, not to the start: what is left of a log cut short has been counted."""
+    end = (await reader.end_offsets([source]))[source]
+    found = (await reader.offsets_for_times({source: max(mark.time_ms, 0)}))[source]
+    # Else it was rewound meanwhile.
+    if mark in (partition.unchecked.get(source), partition.bookmarks.get(source)):
+        partition.rewind(source, min(found.offset, end) if found else end)
 
 
-def bookmark(batch: Batch) -> Bookmark:
-    return Bookmark(batch.offsets[-1], zlib.crc32(batch.values[-1] or b""))
-
-
-async def replaced(
-    reader: AIOKafkaConsumer,
-    marks: Mapping[TopicPartition, Bookmark],
-    firsts: Mapping[TopicPartition, int],
-    ends: Mapping[TopicPartition, int],
+async def _lacking(
+    reader: AIOKafkaConsumer, marks: Mapping[TopicPartition, Bookmark]
 ) -> set[TopicPartition]:
-    """The inputs that hold something else at the bookmark. One outside the log shows nothing."""
-    starts = {s: mark.offset for s, mark in marks.items() if firsts[s] <= mark.offset < ends[s]}
-    found = {}
+    firsts, ends = await bounds(reader, list(marks))
+    # One that retention has deleted shows nothing.
+    lacking = {source for source, mark in marks.items() if mark.offset >= firsts[source]}
+    starts = {s: marks[s].offset for s in lacking if marks[s].offset < ends[s]}
     async for batch in read(reader, starts, {s: at + 1 for s, at in starts.items()}):
-        if len(batch):
-            found[batch.source] = bookmark(batch)
-    return {source for source in starts if found.get(source) != marks[source]}
+        if len(batch) and batch.bookmark().crc == marks[batch.source].crc:
+            lacking.remove(batch.source)
+    return lacking

@@ -46,6 +46,7 @@ class Metrics:
         self.checkpoint_bytes = counter("checkpoint_bytes", "State written, before compression.")
         self.restores = counter("restores", "Partitions restored from the changelog.")
         self.lost = counter("lost_messages", "Offsets that Kafka deleted before they were read.")
+        self.rewinds = counter("rewinds", "Inputs found to be made anew or cut short.")
         self.state_resets = counter("state_resets", "Saved states that were unusable.", "reason")
         self.retired = counter("retired_cells", "Cells forgotten after a long silence.")
         self.batch_seconds = Histogram(

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 from aiokafka import AIOKafkaProducer, TopicPartition, errors
 
 from cellwatch.errors import CellwatchError
-from cellwatch.kafka.batches import Batch, read
+from cellwatch.kafka.batches import read
 from cellwatch.kafka.client import new_producer, new_reader, started
 from cellwatch.kafka.outbox import Message, Outbox, send
 from cellwatch.kafka.record import bounds
 from cellwatch.kafka.topics import committed
-from cellwatch.kafka.worker.bookmarks import replaced
+from cellwatch.kafka.worker.bookmarks import check_inputs
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.partition import Partition
 
@@ -177,7 +177,7 @@ class Owner:
             placed = await asyncio.to_thread(partition.restore, saved)
         if not placed:
             partition.place(await self._other_positions(used))
-        await self._check_inputs(partition)
+        await check_inputs(self._kafka, [partition])
         partition.report_damage()
         partition.publish_fleet()
         context.metrics.restores.inc()
@@ -203,17 +203,6 @@ class Owner:
                     else:
                         saved[key or b""] = value
         return saved
-
-    async def _check_inputs(self, partition: Partition) -> None:
-        """Go back to the start of any that was made anew."""
-        if not partition.bookmarks:
-            return
-        firsts, ends = await bounds(self._context.probe, list(partition.bookmarks))
-        async with started(new_reader(self._kafka)) as reader:
-            sources = await replaced(reader, partition.bookmarks, firsts, ends)
-        for source in sources:
-            lost = Batch(source, partition.positions[source], firsts[source], lost=True)
-            partition.apply(self._context.name_of(source), lost, 0)
 
     async def _other_positions(self, has_state: bool) -> dict[TopicPartition, int]:
         """Where to read when the changelog does not say. The group's offsets are a second copy."""

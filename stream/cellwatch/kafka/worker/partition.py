@@ -10,12 +10,11 @@ from aiokafka import TopicPartition
 
 from cellwatch.errors import CellwatchError
 from cellwatch.fast.stage import FastStage
-from cellwatch.kafka.batches import Batch
+from cellwatch.kafka.batches import Batch, Bookmark
 from cellwatch.kafka.intake import Streams, fault, rejections
 from cellwatch.kafka.outbox import Message, Outbox
 from cellwatch.kafka.topics import recounted
 from cellwatch.kafka.worker.backlog import Backlog
-from cellwatch.kafka.worker.bookmarks import Bookmark, bookmark
 from cellwatch.kafka.worker.cells import Cells, Unusable
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.fleet import Fleet
@@ -38,6 +37,7 @@ class Partition:
         self.number = number
         self.positions: dict[TopicPartition, int] = {}
         self.bookmarks: dict[TopicPartition, Bookmark] = {}
+        self.unchecked: dict[TopicPartition, Bookmark] = {}  # the oldest not yet looked for
         self.unsaved_since: float | None = None
         self._context, self._metrics, self._outbox = context, context.metrics, outbox
         self._fast = FastStage(context.profiles, context.settings.every_s)
@@ -54,8 +54,12 @@ class Partition:
 
     def apply(self, name: str, batch: Batch, room: int) -> None:
         """Take the next batch of the topic `name`, with room for so many new cells."""
-        if batch.lost:
-            self._lose(batch)
+        if batch.lost and batch.end <= batch.start:
+            self.rewind(batch.source, batch.end)
+        elif batch.lost:
+            self._metrics.lost.inc(batch.end - batch.start)
+            deleted = f"offsets {batch.start} to {batch.end - 1}"
+            self._lose(batch.source, f"Kafka deleted {deleted} before they were read.")
         elif name == "telemetry":
             cells = self.fast.table.slot_of
             streams = self._context.intake.telemetry(batch, self._step, cells, room)
@@ -65,7 +69,19 @@ class Partition:
             self._events(name, batch, room)
         self.positions[batch.source] = batch.end
         if len(batch):
-            self.bookmarks[batch.source] = bookmark(batch)
+            self.bookmarks[batch.source] = batch.bookmark()
+            self.unchecked.setdefault(batch.source, self.bookmarks[batch.source])
+        self._changed()
+
+    def rewind(self, source: TopicPartition, offset: int) -> None:
+        """Go on from here, in an input that is no longer the log that was being read."""
+        detail = (
+            f"The log lacks what was read before offset {self.positions[source]}, so it was cut "
+            f"short or made anew. Reading goes on at offset {offset}."
+        )
+        self._lose(source, detail)
+        self._metrics.rewinds.inc()
+        self.positions[source] = offset
         self._changed()
 
     def place(self, positions: dict[TopicPartition, int]) -> None:
@@ -198,21 +214,11 @@ class Partition:
         self._publish({"alerts": self.slow.remove(cell_id)})
         self._outbox.put("health", self.number, [(cell_id.encode(errors="replace"), None)])
 
-    def _lose(self, batch: Batch) -> None:
-        topic, partition = batch.source
-        self.bookmarks.pop(batch.source, None)
-        if batch.end > batch.start:
-            self._metrics.lost.inc(batch.end - batch.start)
-            detail = (
-                f"Kafka deleted offsets {batch.start} to {batch.end - 1} before they were read."
-            )
-        else:
-            detail = (
-                f"The log lacks what was read before offset {batch.start}, so it was cut short or "
-                f"made anew. Reading goes on from its start, at offset {batch.end}."
-            )
-        log.error("%s[%d]: %s", topic, partition, detail)
-        place = {"topic": topic, "partition": partition, "offset": batch.start}
+    def _lose(self, source: TopicPartition, detail: str) -> None:
+        self.bookmarks.pop(source, None)
+        self.unchecked.pop(source, None)
+        log.error("%s[%d]: %s", *source, detail)
+        place = source._asdict() | {"offset": self.positions[source]}
         self._publish({"rejected": [rejected_record(fault("input_lost", detail), place, None)]})
 
     def _publish(self, streams: Streams) -> None:
@@ -250,7 +256,7 @@ class Partition:
             source = TopicPartition(self._context.settings.kafka.topic(name), int(partition))
             self.positions[source] = offset
             if mark := head.get("bookmarks", {}).get(where):
-                self.bookmarks[source] = Bookmark(*mark)
+                self.bookmarks[source] = self.unchecked[source] = Bookmark(*mark)
         return head
 
     def _restore_cell(self, stage: str, cell_id: str, value: bytes) -> None:

@@ -72,7 +72,7 @@ async def _work(context: Context, health: Health) -> None:
     async with started(new_consumer(context.settings.kafka)) as context.probe:
         worker = Worker(context)
         tasks = [worker.spawn(worker.app.start()), worker.spawn(Monitor(worker, health).run())]
-        tasks += [worker.spawn(_collect()), worker.spawn(stop.wait())]
+        tasks += map(worker.spawn, (worker.watch_inputs(), _collect(), stop.wait()))
         try:
             await asyncio.wait([tasks[-1], worker.failure], return_when=asyncio.FIRST_COMPLETED)
             worker.stopping = True
