@@ -9,16 +9,14 @@ from cellwatch.cli import options
 from cellwatch.cli.columns import Columns
 
 
+@options.with_cell
 def calibrate(
     files: options.Files,
     out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
     columns: Columns = None,
     settings_file: options.SettingsFile = None,
-    profile: options.ProfileName = None,
-    capacity_ah: options.CapacityAh = None,
-    cutoff_v: options.CutoffV = None,
-    eol_fraction: options.EolFraction = None,
-    series_cells: options.SeriesCells = None,
+    *,
+    cell: options.Cell,
 ) -> None:
     """Fit a profile's OCV, circuit and thermal model to tests of your cell."""
     from rich.console import Console
@@ -31,15 +29,7 @@ def calibrate(
     from cellwatch.web.page import write_page
     from cellwatch.web.terminal import terminal_table, terminal_text
 
-    settings = load_settings(
-        settings_file,
-        profile=profile,
-        capacity_ah=capacity_ah,
-        cutoff_v=cutoff_v,
-        eol_fraction=eol_fraction,
-        series_cells=series_cells,
-        input__columns=columns,
-    )
+    settings = load_settings(settings_file, input__columns=columns, **cell)
     base = settings.load()
     with progress_bar("Calibrating") as progress:
         stretches, rejected = read_stretches(files, settings.input, base)

@@ -1,11 +1,12 @@
 """Options that several commands share. None means "not given": the settings then decide."""
 
+import functools
+from collections.abc import Callable
+from inspect import Signature, signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
-
-_CELL = "Cell"
 
 Files = Annotated[list[Path], Argument(metavar="FILE...", help="Recordings, in any known format.")]
 SettingsFile = Annotated[
@@ -16,22 +17,35 @@ Every = Annotated[
     float | None,
     Option(metavar="S", help="One estimate a cell per S seconds (default 10; 0 is every sample)."),
 ]
-ProfileName = Annotated[
-    str | None,
-    Option(
-        "--profile",
-        metavar="NAME_OR_FILE",
-        help="generic-lfp, generic-nmc (default), generic-nca, generic-lco, a123-26650, or a file.",
-        rich_help_panel=_CELL,
-    ),
-]
-CapacityAh = Annotated[float | None, Option(help="Capacity of a new cell.", rich_help_panel=_CELL)]
-CutoffV = Annotated[
-    float | None, Option(help="Cell voltage that ends a discharge.", rich_help_panel=_CELL)
-]
-EolFraction = Annotated[
-    float | None, Option(help="Share of capacity that ends life.", rich_help_panel=_CELL)
-]
-SeriesCells = Annotated[
-    int | None, Option(help="Cells in series behind the voltage.", rich_help_panel=_CELL)
-]
+
+Cell = dict[str, Any]  # the options below as given, for `load_settings`
+_PROFILES = "generic-lfp, generic-nmc (default), generic-nca, generic-lco, a123-26650, or a file."
+_option = functools.partial(Option, rich_help_panel="Cell")
+_CELL = {
+    "profile": Annotated[str | None, _option(metavar="NAME_OR_FILE", help=_PROFILES)],
+    "capacity_ah": Annotated[float | None, _option(help="Capacity of a new cell.")],
+    "cutoff_v": Annotated[float | None, _option(help="Cell voltage that ends a discharge.")],
+    "eol_fraction": Annotated[float | None, _option(help="Share of capacity that ends life.")],
+    "series_cells": Annotated[int | None, _option(help="Cells in series behind the voltage.")],
+}
+
+
+def with_cell(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the cell's options in place of the command's keyword `cell`, which gets them."""
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        cell = {name: given.pop(name) for name in _CELL}
+        command(**given, cell=cell)
+
+    shown = []
+    for own in signature(command).parameters.values():
+        if own.name == "cell":
+            shown += [
+                own.replace(name=n, annotation=kind, default=None) for n, kind in _CELL.items()
+            ]
+        else:
+            shown.append(own)
+    run.__signature__ = Signature(shown)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
+    return run

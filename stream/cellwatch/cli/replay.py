@@ -16,6 +16,7 @@ _TOPIC = "From a topic, in place of files"
 _BOUND = "OFFSET_OR_TIME"
 
 
+@options.with_cell
 def replay(
     files: Annotated[
         list[Path] | None, Argument(metavar="FILE...", help="Recordings, in any known format.")
@@ -25,11 +26,8 @@ def replay(
     report: Annotated[bool, Option(help="Write report.html too.")] = True,
     columns: Columns = None,
     settings_file: options.SettingsFile = None,
-    profile: options.ProfileName = None,
-    capacity_ah: options.CapacityAh = None,
-    cutoff_v: options.CutoffV = None,
-    eol_fraction: options.EolFraction = None,
-    series_cells: options.SeriesCells = None,
+    *,
+    cell: options.Cell,
     broker: Annotated[
         str | None, Option(metavar="HOST:PORT", help="The Kafka broker.", rich_help_panel=_TOPIC)
     ] = None,
@@ -54,15 +52,7 @@ def replay(
     from cellwatch.config.settings import load_settings
 
     settings = load_settings(
-        settings_file,
-        every_s=every,
-        profile=profile,
-        capacity_ah=capacity_ah,
-        cutoff_v=cutoff_v,
-        eol_fraction=eol_fraction,
-        series_cells=series_cells,
-        input__columns=columns,
-        kafka__broker=broker,
+        settings_file, every_s=every, input__columns=columns, kafka__broker=broker, **cell
     )
     if files and out:
         _replay_files(files, settings, out)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cellwatch.lab.sensitivity import Piece
 
 
+@options.with_cell
 def sensitivity(
     files: Annotated[
         list[Path] | None, Argument(metavar="[FILE...]", help="Recordings; simulated if none.")
@@ -21,11 +22,8 @@ def sensitivity(
     out: Annotated[Path, Option(metavar="PAGE.html", help="The plots.")] = Path("sensitivity.html"),
     columns: Columns = None,
     settings_file: options.SettingsFile = None,
-    profile: options.ProfileName = None,
-    capacity_ah: options.CapacityAh = None,
-    cutoff_v: options.CutoffV = None,
-    eol_fraction: options.EolFraction = None,
-    series_cells: options.SeriesCells = None,
+    *,
+    cell: options.Cell,
 ) -> None:
     """Show how SOC error and life move with capacity, OCV error, temperature and the OCV gain."""
     from rich.console import Console
@@ -36,15 +34,7 @@ def sensitivity(
     from cellwatch.lab.sensitivity_report import table, write_report
     from cellwatch.web.terminal import terminal_table
 
-    settings = load_settings(
-        settings_file,
-        profile=profile,
-        capacity_ah=capacity_ah,
-        cutoff_v=cutoff_v,
-        eol_fraction=eol_fraction,
-        series_cells=series_cells,
-        input__columns=columns,
-    )
+    settings = load_settings(settings_file, input__columns=columns, **cell)
     chosen = settings.load()
     with progress_bar("Varying") as progress:
         pieces = _recorded(files, settings.input, progress) if files else simulated(chosen)

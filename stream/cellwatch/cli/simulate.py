@@ -12,6 +12,7 @@ from cellwatch.errors import CellwatchError
 _FILE_HOURS = 24.0
 
 
+@options.with_cell
 def simulate(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="A .csv, .parquet or .jsonl file to write.")
@@ -34,11 +35,8 @@ def simulate(
         float, Option(min=0, help="To a broker: times real time. 0 is as fast as it goes.")
     ] = 1.0,
     settings_file: options.SettingsFile = None,
-    profile: options.ProfileName = None,
-    capacity_ah: options.CapacityAh = None,
-    cutoff_v: options.CutoffV = None,
-    eol_fraction: options.EolFraction = None,
-    series_cells: options.SeriesCells = None,
+    *,
+    cell: options.Cell,
 ) -> None:
     """Make the telemetry of a fleet that cycles and ages, in a file or on a broker."""
     if (out is None) == (broker is None):
@@ -57,15 +55,7 @@ def simulate(
     from cellwatch.lab import simulate as telemetry
     from cellwatch.sources.simulator import SimulatedFleet
 
-    settings = load_settings(
-        settings_file,
-        kafka__broker=broker,
-        profile=profile,
-        capacity_ah=capacity_ah,
-        cutoff_v=cutoff_v,
-        eol_fraction=eol_fraction,
-        series_cells=series_cells,
-    )
+    settings = load_settings(settings_file, kafka__broker=broker, **cell)
     fleet = SimulatedFleet(
         settings.load(),
         cells,

@@ -6,28 +6,18 @@ from typing import Annotated
 from typer import Option
 
 from cellwatch.cli.columns import Columns
-from cellwatch.cli.options import (
-    CapacityAh,
-    CutoffV,
-    EolFraction,
-    Files,
-    ProfileName,
-    SeriesCells,
-    SettingsFile,
-)
+from cellwatch.cli.options import Cell, Files, SettingsFile, with_cell
 
 
+@with_cell
 def train(
     files: Files,
     out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
     report: Annotated[bool, Option(help="Write PROFILE.train.html beside it.")] = True,
     settings: SettingsFile = None,
     columns: Columns = None,
-    profile: ProfileName = None,
-    capacity_ah: CapacityAh = None,
-    cutoff_v: CutoffV = None,
-    eol_fraction: EolFraction = None,
-    series_cells: SeriesCells = None,
+    *,
+    cell: Cell,
 ) -> None:
     """Learn how a type of cell ages, from telemetry or capacity per cycle of cells that have."""
     from cellwatch.cli.progress import progress_bar
@@ -37,15 +27,7 @@ def train(
     from cellwatch.lab.train.input import read_cycles
     from cellwatch.lab.train.report import summary, write_report
 
-    chosen = load_settings(
-        settings,
-        profile=profile,
-        capacity_ah=capacity_ah,
-        cutoff_v=cutoff_v,
-        eol_fraction=eol_fraction,
-        series_cells=series_cells,
-        input__columns=columns,
-    )
+    chosen = load_settings(settings, input__columns=columns, **cell)
     base = chosen.load()
     with progress_bar("Reading") as progress:
         events, rejected = read_cycles(files, chosen.input, base, progress)

@@ -11,6 +11,7 @@ from cellwatch.cli.columns import Columns
 _LIMIT = "NAME=VALUE"
 
 
+@options.with_cell
 def validate(
     files: options.Files,
     out: Annotated[
@@ -26,11 +27,8 @@ def validate(
     ] = None,
     columns: Columns = None,
     settings_file: options.SettingsFile = None,
-    profile: options.ProfileName = None,
-    capacity_ah: options.CapacityAh = None,
-    cutoff_v: options.CutoffV = None,
-    eol_fraction: options.EolFraction = None,
-    series_cells: options.SeriesCells = None,
+    *,
+    cell: options.Cell,
 ) -> None:
     """Score the forecasts on a recording against what happened. Exits 1 if a limit fails."""
     from rich.console import Console
@@ -43,15 +41,7 @@ def validate(
 
     limits = [lab.Limit.parse(text, True) for text in at_most or ()]
     limits += [lab.Limit.parse(text, False) for text in at_least or ()]
-    settings = load_settings(
-        settings_file,
-        profile=profile,
-        capacity_ah=capacity_ah,
-        cutoff_v=cutoff_v,
-        eol_fraction=eol_fraction,
-        series_cells=series_cells,
-        input__columns=columns,
-    )
+    settings = load_settings(settings_file, input__columns=columns, **cell)
     with progress_bar("Validating") as progress:
         result = lab.validate(files, settings, limits, out, progress)
     console = Console(highlight=False)

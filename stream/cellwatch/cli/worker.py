@@ -8,6 +8,7 @@ from typer import Option
 from cellwatch.cli import options
 
 
+@options.with_cell
 def worker(
     broker: options.Broker = None,
     every: options.Every = None,
@@ -23,26 +24,13 @@ def worker(
         ),
     ] = False,
     settings: options.SettingsFile = None,
-    profile: options.ProfileName = None,
-    capacity_ah: options.CapacityAh = None,
-    cutoff_v: options.CutoffV = None,
-    eol_fraction: options.EolFraction = None,
-    series_cells: options.SeriesCells = None,
+    *,
+    cell: options.Cell,
 ) -> None:
     """Turn telemetry on Kafka into estimates, forecasts and alerts. Several share the load."""
     from cellwatch.config.settings import load_settings
 
-    chosen = load_settings(
-        settings,
-        kafka__broker=broker,
-        worker__http=http,
-        every_s=every,
-        profile=profile,
-        capacity_ah=capacity_ah,
-        cutoff_v=cutoff_v,
-        eol_fraction=eol_fraction,
-        series_cells=series_cells,
-    )
+    chosen = load_settings(settings, kafka__broker=broker, worker__http=http, every_s=every, **cell)
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
     logging.getLogger("cellwatch").setLevel(logging.INFO)
 
