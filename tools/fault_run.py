@@ -267,12 +267,16 @@ def fault_run(folder: Path, plan: Plan, seed: int, *, sabotage: bool = False) ->
 
 
 def _judge_rejected(rig: Rig, broken: list[bytes]) -> Verdict:
-    """A file has no offsets, so each broken message is known by its text."""
+    """A file has no offsets, so each broken message is known by its text.
+
+    No fault here destroys input or saved state, so a record that says so is wrong.
+    """
     lines = rig.lines("rejected")
-    records = map(orjson.loads, dict.fromkeys(lines))
+    records = list(map(orjson.loads, dict.fromkeys(lines)))
     texts = [record["input"].encode() for record in records if record["reason"] == "not_json"]
     missing = len(set(broken) - set(texts))
     wrong = len(texts) - (len(broken) - missing)
+    wrong += sum(record["reason"] in ("input_lost", "state_reset") for record in records)
     return Verdict(len(broken), missing, wrong, 0, len(lines) - len(set(lines)))
 
 
