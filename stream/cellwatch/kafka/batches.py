@@ -10,7 +10,7 @@ import contextlib
 import random
 import zlib
 from bisect import bisect_left
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -93,7 +93,10 @@ def unpack(
 
 
 async def fetch(
-    consumer: AIOKafkaConsumer, wanted: Mapping[TopicPartition, int], timeout_s: float
+    consumer: AIOKafkaConsumer,
+    wanted: Mapping[TopicPartition, int],
+    timeout_s: float,
+    on_wait: Callable[[], object] = lambda: None,
 ) -> list[Batch]:
     """What has arrived at the wanted offsets. The consumer's other partitions are paused.
 
@@ -111,6 +114,7 @@ async def fetch(
             return []
         _aim(consumer, wanted)
         if not fetcher._records:
+            on_wait()
             waiter = fetcher._create_fetch_waiter()
             await asyncio.wait([waiter], timeout=timeout_s)
             waiter.cancel()

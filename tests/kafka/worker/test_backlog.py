@@ -57,10 +57,11 @@ def test_estimates_wait_for_a_lull_and_then_go_unasked(patient):
 def test_they_go_under_a_load_that_never_lets_up():
     async def run():
         published = []
-        backlog = Backlog(published.extend, busy())
-        backlog.add(numbered(0, 600), most=600)
-        await asyncio.wait_for(backlog.flush(), 60)
-        assert len(published) == 600
+        Backlog(published.extend, busy()).add(numbered(0, 600), most=600)
+        async with asyncio.timeout(60):
+            while len(published) < 600:
+                await asyncio.sleep(0.05)
+        assert [record["time"] for record in published] == list(range(600))
 
     asyncio.run(run())
 
@@ -76,7 +77,7 @@ def test_all_go_once_and_in_order_and_only_so_many_wait(steps, most):
             assert added - len(published) <= most
             for _ in range(turns):
                 await asyncio.sleep(0)
-        await backlog.flush()
+        await backlog.flush(settle)
         assert [record["time"] for record in published] == list(range(added))
 
     asyncio.run(run())
@@ -88,7 +89,7 @@ def test_a_failure_in_the_background_comes_out_of_the_next_flush():
         backlog.add(numbered(0, 1), most=1)
         await settle()
         with pytest.raises(ZeroDivisionError):
-            await backlog.flush()
+            await backlog.flush(settle)
 
     asyncio.run(run())
 

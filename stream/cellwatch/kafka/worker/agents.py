@@ -89,7 +89,6 @@ class Worker:
 
     async def save(self) -> bool:
         """Checkpoint every partition. Returns whether all could be."""
-        self.app.set_busy(set())  # the agents take no more, so there is nothing to give way to
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_HAND_OVER_S):
                 return all(await asyncio.gather(*(o.save() for o in self.owners.values())))

@@ -6,7 +6,7 @@ it. Done at once, that burst would hold up every alert behind it.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from cellwatch.fast.estimate import Estimates
 from cellwatch.kafka.worker.lull import Lull
@@ -35,17 +35,17 @@ class Backlog:
             # A piece that fails stays first in line, so the next `flush` raises its error.
             self._task.add_done_callback(lambda done: done.cancelled() or done.exception())
 
-    async def flush(self) -> None:
+    async def flush(self, pause: Callable[[], Awaitable[None]]) -> None:
         """Returns when all that were added so far are published."""
         goal = self._added
         while self._published < goal:
-            await self._lull.turn()
+            await pause()
             if self._pieces:
                 self._publish_piece()
 
     async def _publish_all(self) -> None:
         while self._pieces:
-            await self.flush()
+            await self.flush(self._lull.turn)
 
     def _publish_piece(self) -> None:
         self._publish(self._pieces[0].records())

@@ -7,6 +7,7 @@ for the offsets that the state has reached, and not for those after the last fet
 
 import asyncio
 import contextlib
+import functools
 import logging
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Any
@@ -48,6 +49,8 @@ class BatchApp(faust.App):
     ) -> None:
         self.context, self.positions, self.fail = context, positions, fail
         self.busy: set[TopicPartition] = set()
+        self.fast_agent_idle = asyncio.Event()
+        self.fast_agent_idle.set()
         settings = context.settings
         super().__init__(
             settings.kafka.prefix,
@@ -72,8 +75,14 @@ class BatchApp(faust.App):
         """These are the partitions of which the agents have a batch."""
         self.busy = sources
         if any(self.context.name_of(source) == "telemetry" for source in sources):
+            self.fast_agent_idle.clear()
             self.context.lull.now.clear()
         else:
+            self.fast_agent_idle.set()
+
+    def waiting(self) -> None:
+        """Nothing has arrived. A gap between two fetches of a backlog is no lull."""
+        if self.fast_agent_idle.is_set():
             self.context.lull.now.set()
 
     async def crash(self, reason: BaseException) -> None:
@@ -111,8 +120,9 @@ class _Thread(stock.AIOKafkaConsumerThread):
         )
 
     async def batches(self, wanted: Mapping[TopicPartition, int]) -> list[Batch]:
+        on_wait = functools.partial(self.app.loop.call_soon_threadsafe, self.app.waiting)
         try:
-            return await self.call_thread(fetch, self._ensure_consumer(), wanted, _WAIT_S)
+            return await self.call_thread(fetch, self._ensure_consumer(), wanted, _WAIT_S, on_wait)
         except errors.KafkaError as error:
             if not error.retriable and not isinstance(error, errors.KafkaTimeoutError):
                 raise
@@ -137,7 +147,7 @@ class _Consumer(stock.Consumer):
         # Waiting is cheaper than pausing a partition, which throws away its next fetch.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(2):
-                await app.context.lull.now.wait()
+                await app.fast_agent_idle.wait()
         wanted = {source: at for source, at in app.positions().items() if source not in app.busy}
         try:
             batches = await self._thread.batches(wanted)

@@ -3,12 +3,12 @@
 import asyncio
 import contextlib
 
-_PATIENCE_S = 0.05  # so that such work goes on even under a load that never lets up
+_PATIENCE_S = 0.25  # so that such work goes on even under a load that never lets up
 
 
 class Lull:
     def __init__(self) -> None:
-        self.now = asyncio.Event()  # set while no fetched telemetry waits
+        self.now = asyncio.Event()  # set while the worker waits for telemetry
         self.now.set()
         self._queue = asyncio.Lock()
 

@@ -122,7 +122,7 @@ class Owner:
         await writer.send_offsets_to_transaction(positions, self._kafka.prefix)
         partition.publish_fleet()  # only here, so that a fenced worker cannot have the last word
         # 3. The broker has every record that the input before those positions gave rise to.
-        await partition.backlog.flush()
+        await partition.backlog.flush(self._give_way)
         await outbox.flush()
         # 4. No cell has been sent to another partition.
         await self._context.check_topics()
@@ -132,10 +132,10 @@ class Owner:
         self._context.metrics.checkpoints.inc()
 
     async def _give_way(self) -> None:
-        """To telemetry, unless the checkpoint is late: a backlog must not put it off for long."""
-        late_s = _LATE * self._context.settings.worker.checkpoint_s
-        if time.monotonic() - (self._saving_since or 0) < late_s:
-            await self._context.lull.turn()
+        """To telemetry, unless the checkpoint is asked for, or a backlog has made it late."""
+        age_s = time.monotonic() - (self._saving_since or 0)
+        late = age_s > _LATE * self._context.settings.worker.checkpoint_s
+        await (asyncio.sleep(0) if late or self._hurry.is_set() else self._context.lull.turn())
 
     def _due(self, partition: Partition) -> bool:
         if partition.unsaved_since is None:

@@ -28,6 +28,7 @@ from cellwatch.wire.state import Corrupt, seal, unseal
 log = logging.getLogger(__name__)
 
 _HEAD = b"head"  # the key of the positions, and of how many cells there should be
+_WAITING_ESTIMATES = 4  # for each cell
 
 
 class Partition:
@@ -168,7 +169,7 @@ class Partition:
         resets = self._fast.filter_resets
         slots = self.fast.touch(samples.cell_ids, time.time())
         output, estimates = self._fast.advance(samples, slots)
-        self.backlog.add(estimates, most=len(self))
+        self.backlog.add(estimates, most=_WAITING_ESTIMATES * len(self))
         self._metrics.samples.inc(len(samples))
         self._metrics.filter_resets.inc(self._fast.filter_resets - resets)
         return output
