@@ -80,11 +80,16 @@ class Benchmark:
         yield from self._paced(CELLS, self._drained[1].message_s, "p99 under 250 ms")
 
     def scale(self) -> Iterator[Row]:
-        few, rig = self._drained[1], self._rig("many")
+        few, rig = self._drained[1], worker.fill(self._rig("many"), MANY_CELLS, MANY_STEPS)
+        # A shared host changes speed within minutes, so the small fleet is timed on either side.
+        before, after = (worker.fill(self._rig(name), CELLS, STEPS) for name in ("before", "after"))
+        before_s = worker.message_s(before, CELLS * STEPS)
         run = worker.drain(rig, MANY_CELLS, MANY_STEPS)
-        growth = run.message_s / few.message_s
-        figure = f"{micro(run.message_s)}: {growth:.2f} times that at {CELLS:,}"
-        yield f"Worker, a message, {MANY_CELLS:,} cells", figure, "1.5 times", growth <= 1.5
+        after_s = worker.message_s(after, CELLS * STEPS)
+        growth = 2 * run.message_s / (before_s + after_s)
+        yield f"Worker, a message, {MANY_CELLS:,} cells", micro(run.message_s), "", None
+        figure = f"{micro(before_s)}, {micro(after_s)}: it is {growth:.2f} times their mean"
+        yield f"… {CELLS:,} cells, just before and after", figure, "1.5 times", growth <= 1.5
         each = (run.whole_bytes - few.whole_bytes) / (MANY_CELLS - CELLS)
         yield "Memory, each further cell", f"{each / 1000:.1f} KB", "16 KB", each <= 16_000
         again = worker.restore(rig, MANY_CELLS)
@@ -114,7 +119,7 @@ class Benchmark:
     @functools.cached_property
     def _drained(self) -> tuple[Rig, "worker.Drained"]:
         self._rig("first").start().ready().stop()  # one that compiles keeps far more memory
-        rig = self._rig("few")
+        rig = worker.fill(self._rig("few"), CELLS, STEPS)
         return rig, worker.drain(rig, CELLS, STEPS)
 
     def _rig(self, name: str) -> Rig:

@@ -39,10 +39,13 @@ class Drained(NamedTuple):
     peak_bytes: int
 
 
-def drain(rig: Rig, cells: int, steps: int) -> Drained:
-    """Work through a backlog. The cost is from a tenth of the way to the last checkpoint."""
+def fill(rig: Rig, cells: int, steps: int) -> Rig:
     rig.send_all(map(gateway_messages, discharging(cells, steps)))
-    worker, count = rig.start(), cells * steps
+    return rig
+
+
+def _work_through(rig: Rig, worker: Worker, count: int) -> tuple[float, int]:
+    """The cost of a message from a tenth of the way to the last checkpoint, and early memory."""
 
     def reach(goal: int) -> None:
         until(lambda: worker.metric("samples_total") >= goal, "samples", _PATIENCE_S, 0.25)
@@ -52,13 +55,28 @@ def drain(rig: Rig, cells: int, steps: int) -> Drained:
     first, began_s = worker.metric("samples_total"), cpu_s(worker)
     reach(count)
     rig.settle()
+    return (cpu_s(worker) - began_s) / (count - first), early
+
+
+def message_s(rig: Rig, count: int) -> float:
+    """Work through a backlog, for that cost alone."""
+    worker = rig.start()
+    cost_s, _ = _work_through(rig, worker, count)
+    worker.stop()
+    return cost_s
+
+
+def drain(rig: Rig, cells: int, steps: int) -> Drained:
+    """Work through a backlog, and then a cycle of each cell."""
+    worker = rig.start()
+    cost_s, early = _work_through(rig, worker, cells * steps)
     ended_s, final = cpu_s(worker), memory_bytes(worker, "VmRSS")
     end_a_cycle(rig, next(discharging(cells, 1, 600)).cell_ids)
     rig.settle()
     cycle_s = (cpu_s(worker) - ended_s) / cells
     time.sleep(11)  # until it has given back what the burst of cycles took
     found = Drained(
-        (ended_s - began_s) / (count - first),
+        cost_s,
         early,
         final,
         cycle_s,
