@@ -58,11 +58,17 @@ def _work_through(rig: Rig, worker: Worker, count: int) -> tuple[float, int]:
     return (cpu_s(worker) - began_s) / (count - first), early
 
 
+def _finish(rig: Rig, worker: Worker) -> None:
+    if worker.metric("rejected_total") or worker.metric("restores_total") != rig.kafka.partitions:
+        raise RuntimeError(f"the run was not clean:\n{worker.log}")
+    worker.stop()
+
+
 def message_s(rig: Rig, count: int) -> float:
     """Work through a backlog, for that cost alone."""
     worker = rig.start()
     cost_s, _ = _work_through(rig, worker, count)
-    worker.stop()
+    _finish(rig, worker)
     return cost_s
 
 
@@ -83,9 +89,7 @@ def drain(rig: Rig, cells: int, steps: int) -> Drained:
         memory_bytes(worker, "VmRSS"),
         memory_bytes(worker, "VmHWM"),
     )
-    if worker.metric("rejected_total") or worker.metric("restores_total") != rig.kafka.partitions:
-        raise RuntimeError(f"the run was not clean:\n{worker.log}")
-    worker.stop()
+    _finish(rig, worker)
     return found
 
 
