@@ -114,7 +114,7 @@ def test_a_network_of_the_first_format_answers_as_it_did():
     inputs = rng.standard_normal(network.INPUTS)
     then = network.forward(network.unpack(weights, 5, 1), inputs[:20])[-1]
     assert network.answer(network.stacked_layers(saved), inputs) == pytest.approx(then)
-    trained = health_of(events_of(fading(100, 50)), with_life(shapes=saved))[-1]
+    trained = health_of(events_of(fading(100, 50)), with_life(network=saved))[-1]
     assert trained["trained_match"] is not None
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from cellwatch.wire import layout
 from cellwatch.wire.layout import Layout
@@ -23,3 +24,13 @@ def test_a_new_narrowed_or_reshaped_field_needs_an_upgrade(monkeypatch):
     assert lacking == ["cell.soc", "cell.percent", "cell.filter.gain"]
     monkeypatch.setitem(layout.UPGRADES, "cell.percent", lambda old: 100 * old["cell.soc"])
     assert converted(np.dtype([("percent", "f8")]))["percent"] == 50
+
+
+@pytest.mark.parametrize("kind", ["fast", "slow", "pack", "member"])
+def test_a_renamed_field_of_any_kind_of_row_keeps_its_value(kind, monkeypatch):
+    saved = Layout.of({kind: OLD}).description
+    monkeypatch.setattr(layout, "_renamed", lambda: {f"{kind}.filter": f"{kind}.ekf"})
+    new = np.dtype([("ekf", [("gain", "f8", (2,))])])
+    row = np.array((0.5, 7, ([1, 2],)), OLD).tobytes()
+    today = Layout.of({kind: new}).converter(Layout(saved))(memoryview(row))
+    assert np.frombuffer(today, new)[0]["ekf"]["gain"].tolist() == [1, 2]

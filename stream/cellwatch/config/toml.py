@@ -84,7 +84,8 @@ def checked(
 
 def keys_of(model: type[BaseModel], *, in_lists: bool = False) -> Iterator[tuple[str, ...]]:
     """Every key that holds a value, as its path through the tables."""
-    for name, field in model.model_fields.items():
+    for attribute, field in model.model_fields.items():
+        name = field.serialization_alias or attribute
         kinds = (field.annotation, *(get_args(field.annotation) if in_lists else ()))
         tables = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
         if tables:

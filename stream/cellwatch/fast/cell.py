@@ -52,7 +52,7 @@ class Cell(Struct):
     capacity: Capacity
 
 
-class Alone(Struct):
+class LoneCell(Struct):
     """What only a lone cell keeps. A pack follows the charge and the load for all its cells."""
 
     history: History

@@ -5,7 +5,7 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
-from cellwatch.fast.cell import Alone, Cell
+from cellwatch.fast.cell import Cell, LoneCell
 from cellwatch.fast.chain.step import run
 from cellwatch.fast.guard.checks import Fault
 from cellwatch.fast.guard.rejections import rejection
@@ -37,7 +37,7 @@ class FastStage:
     """A cell's records depend only on its own earlier samples and its profile."""
 
     def __init__(self, profiles: ProfileSet, every_s: float) -> None:
-        self.table = CellTable(_LAYOUT, profiles.index_of, ("fast.alone", Alone.dtype))
+        self.table = CellTable(_LAYOUT, profiles.index_of, ("fast.lone", LoneCell.dtype))
         self.filter_resets = 0
         self._profiles = profiles.profiles
         self.models = compile_profiles(profiles.profiles)
@@ -59,12 +59,12 @@ class FastStage:
     def step(self, samples: Samples) -> Output:
         """Events are for `PackStage`. Here one is dropped, as a sample with no voltage."""
         work = Work(samples, self.table.slots(samples.cell_ids))
-        self.step_alone(work, work.slots)
+        self.step_lone(work, work.slots)
         out, estimates = self.finish(work)
         rows = estimate.rows_of(estimates.written)
         return {"estimates": list(zip(rows, estimates.records(), strict=True)), **out}
 
-    def step_alone(self, work: Work, slots: NDArray[np.int64]) -> None:
+    def step_lone(self, work: Work, slots: NDArray[np.int64]) -> None:
         """Step the rows for which `slots` is not -1, as lone cells."""
         table, annex, row = self.table, self.table.annex, -1
         annex.give(slots[slots >= 0])

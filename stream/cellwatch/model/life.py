@@ -136,7 +136,9 @@ class Life(Section):
         default_factory=dict,
         description="Each method's share of the headline; shapes has the rest.",
     )
-    shapes: FadeNetwork | None = None
+    network: FadeNetwork | None = Field(
+        default=None, validation_alias="shapes", serialization_alias="shapes"
+    )
     stages: StageModel | None = None
     pack_rate: PackRate | None = None
 

@@ -20,7 +20,7 @@ _GAIN_SIGMA = 0.005  # of a current sensor, which nothing in the data can reveal
 _SOC_FLOOR = 0.006  # the error that the filters cannot see, in SOC and in capacity
 _CAPACITY_FLOOR = 0.006
 _STICKY = 0.02  # the share by which another cell must be smaller to become the weakest
-_KNEE_SLOPE_V = 0.7  # where the curve is steeper, the voltage tells SOC better than the count
+_VOLTAGE_BEATS_COUNT_SLOPE_V = 0.7  # on a steeper curve, the voltage tells SOC better
 _RESTLESS = 0.1  # a load whose ripple is this share of its mean will peak again
 _DIP_LASTS_S = 600.0
 NEAR_CUTOFF_V = 0.15
@@ -271,7 +271,7 @@ def _soc_by_voltage(member: Member, shared: Typical, model: Model, soc: float, n
     voltage_v = member.voltage_v - member.difference.x[difference.BIAS]
     shown = curve.soc_at(shared.curve, model, voltage_v, now, own, resistance_of(member, now))
     slope_v = curve.slope_v(shared.curve, model, shown, now, 0.01)
-    doubt_v = _KNEE_SLOPE_V * (1 + 5 * abs(now.current_c))
+    doubt_v = _VOLTAGE_BEATS_COUNT_SLOPE_V * (1 + 5 * abs(now.current_c))
     return soc + (shown - own) * slope_v**2 / (slope_v**2 + doubt_v**2)
 
 

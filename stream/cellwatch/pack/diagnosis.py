@@ -36,7 +36,7 @@ class Finding(IntEnum):
     HIGH_RESISTANCE = 2
 
 
-class Standing(NamedTuple):
+class Deviation(NamedTuple):
     """Of one cell against the mean of the others, or sums of these over all cells."""
 
     stretch: float
@@ -47,9 +47,9 @@ class Standing(NamedTuple):
 
 
 @kernel
-def _own(member: Member, top_soc: float) -> Standing:
+def _own(member: Member, top_soc: float) -> Deviation:
     x, steps = member.difference.x, member.resistance
-    return Standing(
+    return Deviation(
         math.log(1 + x[STRETCH]),
         x[LEAK],
         difference.apart(member.difference, top_soc),
@@ -59,16 +59,16 @@ def _own(member: Member, top_soc: float) -> Standing:
 
 
 @kernel
-def _add(to: Standing, other: Standing, factor: float, absolute: bool) -> Standing:
+def _add(to: Deviation, other: Deviation, factor: float, absolute: bool) -> Deviation:
     def part(k: int) -> float:
         return to[k] + factor * (abs(other[k]) if absolute else other[k])
 
-    return Standing(part(0), part(1), part(2), part(3), part(4))
+    return Deviation(part(0), part(1), part(2), part(3), part(4))
 
 
 @kernel
-def _mean(members: Rows[Member], top_soc: float) -> tuple[Standing, int]:
-    mean, count = Standing(0.0, 0.0, 0.0, 0.0, 0.0), 0
+def _mean(members: Rows[Member], top_soc: float) -> tuple[Deviation, int]:
+    mean, count = Deviation(0.0, 0.0, 0.0, 0.0, 0.0), 0
     for k in range(len(members)):
         count += members[k].known
     for k in range(len(members)):
@@ -78,13 +78,13 @@ def _mean(members: Rows[Member], top_soc: float) -> tuple[Standing, int]:
 
 
 @kernel
-def _against_others(member: Member, top_soc: float, mean: Standing, count: int) -> Standing:
+def _against_others(member: Member, top_soc: float, mean: Deviation, count: int) -> Deviation:
     apart = _add(_own(member, top_soc), mean, -1.0, False)
     return _add(apart, apart, 1 / max(count - 1, 1), False)
 
 
 @kernel
-def standing(members: Rows[Member], index: int, top_soc: float) -> Standing:
+def deviation(members: Rows[Member], index: int, top_soc: float) -> Deviation:
     mean, count = _mean(members, top_soc)
     return _against_others(members[index], top_soc, mean, count)
 
@@ -102,7 +102,7 @@ def examine(members: Rows[Member], model: Model, top_soc: float, at_top: bool, d
     """
     mean, count = _mean(members, top_soc)
     # From the typical cell, which a faulty one does not move.
-    deviations = Standing(0.0, 0.0, 0.0, 0.0, 0.0)
+    deviations = Deviation(0.0, 0.0, 0.0, 0.0, 0.0)
     for k in range(len(members)):
         if members[k].known:
             deviations = _add(deviations, _own(members[k], top_soc), 1.0, True)
@@ -170,7 +170,7 @@ def examine(members: Rows[Member], model: Model, top_soc: float, at_top: bool, d
 
 @kernel
 def _out_of_balance(
-    member: Member, its: Standing, model: Model, top_soc: float, count: int
+    member: Member, its: Deviation, model: Model, top_soc: float, count: int
 ) -> float:
     """By how much SOC the cell surely is, unless a leak or a lack of capacity may be the cause."""
     own, limits = member.difference, model.alerts

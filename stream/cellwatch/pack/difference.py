@@ -36,7 +36,7 @@ _BALANCING_WALK_PER_H = 0.002  # a balancer's current is not measured
 _NOISE_V = 0.0007  # a reading in whole millivolts, whose rounding does not average out at rest
 _SLOPE_ERROR = 0.2  # of the learned curve's slope, as a share, and in volts per unit of SOC
 _FLAT_SLOPE_ERROR_V = 0.06
-_KNEE_SLOPE_V = 0.4
+_PLATEAU_EDGE_SLOPE_V = 0.4  # where the curve is flatter, its own error counts in full
 _DROP_ERROR = 0.02  # cells differ in temperature
 _UNSEEN_LEAK_DAYS = 3.0
 _OUTLIER_SIGMAS = 3.0
@@ -53,7 +53,7 @@ class Difference(Struct):
     sum_v: float  # less the typical cell's
 
 
-class Scene(NamedTuple):
+class Reference(NamedTuple):
     """The typical cell during a window."""
 
     soc: float
@@ -62,7 +62,7 @@ class Scene(NamedTuple):
     slope_v: float
     drive: Drive
     jitter_v: float  # from cells that are not read at one moment
-    novelty: float
+    independence: float
 
 
 @kernel
@@ -114,36 +114,37 @@ def miss(difference: Difference, days: float) -> None:
 
 @kernel
 def correct(
-    difference: Difference, shared: Curve, model: Model, scene: Scene, resistance: float
+    difference: Difference, shared: Curve, model: Model, ref: Reference, resistance: float
 ) -> None:
     """`resistance` is the cell's over the typical one's."""
     x, p = difference.x, difference.p
-    by_drop_v = (resistance - 1 + x[DROP]) * scene.drop_v
-    seen_v = difference.sum_v / difference.readings + by_drop_v - x[BIAS]
-    ahead = apart(difference, scene.soc)
-    soc = scene.soc + ahead
-    expected_v = curve.voltage(shared, model, soc, scene.drive).total_v - scene.voltage_v
-    miss_v, slope_v = seen_v - expected_v, scene.slope_v
+    by_drop_v = (resistance - 1 + x[DROP]) * ref.drop_v
+    observed_v = difference.sum_v / difference.readings + by_drop_v - x[BIAS]
+    ahead = apart(difference, ref.soc)
+    soc = ref.soc + ahead
+    expected_v = curve.voltage(shared, model, soc, ref.drive).total_v - ref.voltage_v
+    miss_v, slope_v = observed_v - expected_v, ref.slope_v
     if abs(ahead) > 0.003:
-        slope_v = curve.slope_v(shared, model, soc, scene.drive, 0.01)
+        slope_v = curve.slope_v(shared, model, soc, ref.drive, 0.01)
     if abs(miss_v) > 0.005:
-        shown = curve.soc_at(shared, model, scene.voltage_v + seen_v, scene.drive, soc, 1.0)
+        shown = curve.soc_at(shared, model, ref.voltage_v + observed_v, ref.drive, soc, 1.0)
         slope_v = max(miss_v / (shown - soc), 0.01) if shown != soc else slope_v
         # A pack may be far out of balance from the start, and a sloping curve shows that at once.
         unlearned = p[BALANCE, BALANCE] > 0.5 * _FIRST_SIGMA[BALANCE] ** 2
-        plain = scene.slope_v > _KNEE_SLOPE_V and abs(miss_v) > _OUTLIER_SIGMAS * abs(scene.drop_v)
+        steep = ref.slope_v > _PLATEAU_EDGE_SLOPE_V
+        plain = steep and abs(miss_v) > _OUTLIER_SIGMAS * abs(ref.drop_v)
         if unlearned and plain and abs(shown - soc) > _FAR_APART and abs(miss_v) < _MISREAD_V:
             p[BALANCE, BALANCE] = max(p[BALANCE, BALANCE], (shown - soc) ** 2)
 
     # A plateau has steps that are finer than the learned curve, so little there can be explained.
-    flat = _KNEE_SLOPE_V**2 / (_KNEE_SLOPE_V**2 + slope_v**2)
-    by_curve_v = _SLOPE_ERROR * min(abs(expected_v), abs(seen_v), abs(ahead) * slope_v)
-    by_curve_v += flat**2 * max(abs(expected_v), abs(seen_v))
+    flat = _PLATEAU_EDGE_SLOPE_V**2 / (_PLATEAU_EDGE_SLOPE_V**2 + slope_v**2)
+    by_curve_v = _SLOPE_ERROR * min(abs(expected_v), abs(observed_v), abs(ahead) * slope_v)
+    by_curve_v += flat**2 * max(abs(expected_v), abs(observed_v))
     noise_v2 = _NOISE_V**2 + by_curve_v**2 + (_FLAT_SLOPE_ERROR_V * ahead) ** 2
-    noise_v2 += (_DROP_ERROR * scene.drop_v) ** 2 + (0.001 * slope_v) ** 2
-    noise_v2 = noise_v2 / scene.novelty + scene.jitter_v**2
+    noise_v2 += (_DROP_ERROR * ref.drop_v) ** 2 + (0.001 * slope_v) ** 2
+    noise_v2 = noise_v2 / ref.independence + ref.jitter_v**2
     slope_v = max(slope_v - _FLAT_SLOPE_ERROR_V, 0.0)  # a plateau's slope is mostly guesswork
-    h = (slope_v, slope_v * (scene.soc - 1), 0.0, -scene.drop_v, 1.0)
+    h = (slope_v, slope_v * (ref.soc - 1), 0.0, -ref.drop_v, 1.0)
 
     def along(i: int) -> float:
         whole = 0.0

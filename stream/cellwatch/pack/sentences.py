@@ -85,7 +85,7 @@ def _alert(
 
 def _finding(view: PackView, index: int, finding: Finding) -> tuple[str, Record]:
     member, limits = view.members[index], view.profile.alerts
-    its = diagnosis.standing(view.members, index, view.pack.top_soc)
+    its = diagnosis.deviation(view.members, index, view.pack.top_soc)
     match finding:
         case Finding.WEAK_CELL:
             own_ah = answer.capacity_of(member) * view.profile.capacity_ah
@@ -139,7 +139,7 @@ def _running_out(view: PackView, index: int, firing: bool) -> tuple[str, Record]
 
 def _imbalance(view: PackView, index: int, firing: bool) -> tuple[str, Record]:
     member, limits = view.members[index], view.profile.alerts
-    balance = diagnosis.standing(view.members, index, view.pack.top_soc).balance
+    balance = diagnosis.deviation(view.members, index, view.pack.top_soc).balance
     won_ah = view.pack.answer.imbalance * view.profile.capacity_ah
     figures = {
         "difference_v": known(member.apart_v, 4),

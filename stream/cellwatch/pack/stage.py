@@ -77,7 +77,7 @@ class PackStage:
         in_pack, self.stepped = self._seating.seat(samples, slots)
         for lone, members in _turns(slots, in_pack):
             if lone is not None:
-                self.cells.step_alone(work, lone)
+                self.cells.step_lone(work, lone)
             if members is not None:
                 packs += self._step_packs(work, members)
         out, estimates = self.cells.finish(work)

@@ -30,7 +30,7 @@ from cellwatch.pack.typical import OFFSET, SOC
 _UNKNOWN_SIGMA = 0.3
 _ROBUST_CELLS = 5  # with fewer, a cell that is left out moves the median
 _MISREAD_V = 0.3  # beyond the ends of its range
-_KNEE_SLOPE_V = 1.5  # per unit of SOC; beyond it, steps of voltage are no longer resistance alone
+_MAX_OHMIC_SLOPE_V = 1.5  # per unit of SOC; beyond it, a step of voltage is not resistance alone
 _NORMAL_SPREAD = 0.05  # of SOC: a spread of voltage that this explains is no fault
 _CLEAR_OF_EMPTY = 0.3  # of the pack's SOC
 _CLEAR_OF_FULL_V = 0.1
@@ -183,11 +183,11 @@ def _compare(pack: Pack, members: Rows[Member], typical_step_v: float) -> float:
     stepped = stepped and abs(pack.step_c) > 0.02
     if pack.dt_s > 0 and not pack.steep:
         answer.note_step(pack.answer, typical_step_v, pack.step_c)
-    lowest_v, misses, warmth_c, probes = math.inf, 0.0, 0.0, 0
+    lowest_v, misses, sum_temperature_c, probes = math.inf, 0.0, 0.0, 0
     for k in range(len(members)):
         member = members[k]
         if member.arrived and -38 < member.temperature_c < 100:
-            warmth_c, probes = warmth_c + member.temperature_c, probes + 1
+            sum_temperature_c, probes = sum_temperature_c + member.temperature_c, probes + 1
         if not member.usable:
             continue
         apart_v = member.voltage_v - pack.voltage_v
@@ -206,7 +206,7 @@ def _compare(pack: Pack, members: Rows[Member], typical_step_v: float) -> float:
         gain = 0.02 * resistance.weight_of(typical_step_v) ** 2
         pack.jitter += gain * (misses / pack.usable - pack.jitter)
     if probes:
-        pack.temperature_c = warmth_c / probes
+        pack.temperature_c = sum_temperature_c / probes
     return lowest_v
 
 
@@ -246,8 +246,10 @@ def _learn_last_knee(pack: Pack, member: Member, model: Model, sigma_v: float) -
         drop_v = curve.voltage(pack.typical.curve, model, here, mean).drop_v
         voltage_v = (recent.voltage_v + own.sum_v) / recent.readings - own.x[difference.BIAS]
         voltage_v += (answer.resistance_of(member, mean) - 1) * drop_v
-        seen = typical.Seen(here - behind, voltage_v, sigma_v, mean, window.novelty(recent))
-        typical.read_lowest(pack.typical, model, seen, 3 * sigma + 0.1 * behind)
+        obs = typical.Observation(
+            here - behind, voltage_v, sigma_v, mean, window.independence(recent)
+        )
+        typical.read_lowest(pack.typical, model, obs, 3 * sigma + 0.1 * behind)
 
 
 @kernel
@@ -262,8 +264,8 @@ def _correct_differences(pack: Pack, members: Rows[Member], model: Model) -> Non
     ohm_ah = curve.step_ohm_ah(learned, model, here, mean.temperature_c)
     jitter_v = 1.5 * pack.jitter * ohm_ah * math.sqrt(recent.step_c2) / recent.readings
     slope_v = curve.slope_v(learned, model, here, mean, 0.01)
-    novelty = window.novelty(recent)
-    scene = difference.Scene(here, at.total_v, at.drop_v, slope_v, mean, jitter_v, novelty)
+    independence = window.independence(recent)
+    ref = difference.Reference(here, at.total_v, at.drop_v, slope_v, mean, jitter_v, independence)
     days, balancing = recent.duration_s / 86400, here > pack.top_soc - _BALANCING_WITHIN
     lowest = here
     for k in range(len(members)):
@@ -274,13 +276,14 @@ def _correct_differences(pack: Pack, members: Rows[Member], model: Model) -> Non
             resistance.age(member.resistance, days)
             if member.difference.readings == recent.readings:
                 difference.correct(
-                    member.difference, learned, model, scene, 1 + member.resistance.excess
+                    member.difference, learned, model, ref, 1 + member.resistance.excess
                 )
             else:
                 difference.miss(member.difference, days)
             lowest = min(lowest, here + difference.apart(member.difference, here))
         member.difference.readings = member.difference.sum_v = 0.0
-    pack.steep = max(slope_v, curve.slope_v(learned, model, lowest, mean, 0.02)) > _KNEE_SLOPE_V
+    steepest_v = max(slope_v, curve.slope_v(learned, model, lowest, mean, 0.02))
+    pack.steep = steepest_v > _MAX_OHMIC_SLOPE_V
 
 
 @kernel

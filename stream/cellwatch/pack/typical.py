@@ -74,14 +74,14 @@ class Typical(Struct):
     curve: Curve
 
 
-class Seen(NamedTuple):
+class Observation(NamedTuple):
     """A cell during a window."""
 
     soc: float  # by the count
     voltage_v: float
     sigma_v: float  # of the model's voltage, but for the curve's own error
     drive: Drive
-    novelty: float
+    independence: float
 
 
 @kernel
@@ -177,7 +177,7 @@ def middle_soc(typical: Typical, recent: Window) -> float:
 def correct(typical: Typical, model: Model, recent: Window) -> float:
     """Returns the sigma of the model's voltage in this window."""
     learned, drive, soc = typical.curve, window.mean_drive(recent), middle_soc(typical, recent)
-    seen_v, novelty = recent.voltage_v / recent.readings, window.novelty(recent)
+    observed_v, independence = recent.voltage_v / recent.readings, window.independence(recent)
     at = curve.voltage(learned, model, soc, drive)
     # The voltage may have been read at another moment than the current.
     jitter_v = 0.5 * curve.step_ohm_ah(learned, model, soc, drive.temperature_c)
@@ -185,7 +185,7 @@ def correct(typical: Typical, model: Model, recent: Window) -> float:
     unsettled_v = at.profile.error_v * math.exp(-typical.unsettled_s / _SETTLES_S)
     error_v2 = curve.error_v(at, drive) ** 2 + unsettled_v**2
     sigma_v = math.sqrt(error_v2 + jitter_v**2 + curve.drop_variance(learned, model, at, drive))
-    _read_soc(typical, model, Seen(soc, seen_v, sigma_v, drive, novelty))
+    _read_soc(typical, model, Observation(soc, observed_v, sigma_v, drive, independence))
 
     _respect_rating(typical, model)
 
@@ -197,12 +197,12 @@ def correct(typical: Typical, model: Model, recent: Window) -> float:
     sure = min(kalman.variance_along(typical.p, typical.h, typical.ph), typical.p[SOC, SOC])
     typical.spread = math.sqrt(sure)
     slope_v = curve.slope_v(learned, model, soc, drive, clip(2 * typical.spread, 0.01, 0.4))
-    miss_v = seen_v - at.total_v
+    miss_v = observed_v - at.total_v
     if abs(miss_v) > 2 * sigma_v:  # it may be on a knee that the count has not yet reached
-        shown = curve.soc_at(learned, model, seen_v, drive, soc, 1.0)
+        shown = curve.soc_at(learned, model, observed_v, drive, soc, 1.0)
         slope_v = max(slope_v, min(abs(miss_v) / (abs(shown - soc) + 1e-3), 10.0))
     error_v2 += slope_v**2 * (4 * sure + curve.error_soc(drive) ** 2)
-    curve.learn(learned, model, at, drive, slope_v, miss_v, error_v2 / novelty + jitter_v**2)
+    curve.learn(learned, model, at, drive, slope_v, miss_v, error_v2 / independence + jitter_v**2)
     return sigma_v
 
 
@@ -229,84 +229,84 @@ def add_warp(typical: Typical, profile_soc: float, weight: float) -> float:
 
 
 @kernel
-def _read_soc(typical: Typical, model: Model, seen: Seen) -> None:
-    learned, drive = typical.curve, seen.drive
-    shown, sigma, lowest, highest = _shown(learned, model, seen)
+def _read_soc(typical: Typical, model: Model, obs: Observation) -> None:
+    learned, drive = typical.curve, obs.drive
+    shown, sigma, lowest, highest = _shown(learned, model, obs)
     if not KNOTS[0] < shown < KNOTS[-1]:  # no cell of this type shows that voltage
         return
     if highest - lowest <= _PLATEAU_SOC:
-        miss = _aim(typical, model, seen, shown, sigma**2)
-        _apply(typical, miss, sigma**2, seen.novelty)
+        miss = _aim(typical, model, obs, shown, sigma**2)
+        _apply(typical, miss, sigma**2, obs.independence)
         return
     kalman.fill(typical.h, 0.0)
     typical.h[SOC] = 1.0
     lowest, highest = curve.soc_of(learned, lowest), curve.soc_of(learned, highest)
-    doubt_v = math.sqrt(seen.sigma_v**2 + curve.correction_variance(learned, shown))
-    low = curve.soc_at(learned, model, seen.voltage_v - 2 * doubt_v, drive, lowest, 1.0)
-    high = curve.soc_at(learned, model, seen.voltage_v + 2 * doubt_v, drive, highest, 1.0)
+    doubt_v = math.sqrt(obs.sigma_v**2 + curve.correction_variance(learned, shown))
+    low = curve.soc_at(learned, model, obs.voltage_v - 2 * doubt_v, drive, lowest, 1.0)
+    high = curve.soc_at(learned, model, obs.voltage_v + 2 * doubt_v, drive, highest, 1.0)
     sigma = max((high - low) / 3, _PLATEAU_SIGMA)
     if typical.p[SOC, SOC] > sigma**2:
-        _apply(typical, 0.5 * (low + high) - seen.soc, sigma**2, seen.novelty)
-    elif not lowest < seen.soc < highest:
-        _apply(typical, clip(seen.soc, lowest, highest) - seen.soc, _BOUND_SIGMA**2, seen.novelty)
+        _apply(typical, 0.5 * (low + high) - obs.soc, sigma**2, obs.independence)
+    elif not lowest < obs.soc < highest:
+        _apply(typical, clip(obs.soc, lowest, highest) - obs.soc, _BOUND_SIGMA**2, obs.independence)
     else:  # the count knows better
         typical.outliers = 0
 
 
 @kernel
-def read_lowest(typical: Typical, model: Model, seen: Seen, soc_sigma: float) -> None:
+def read_lowest(typical: Typical, model: Model, obs: Observation, soc_sigma: float) -> None:
     """Learn the last knee from a cell that goes further down it than the typical one ever can."""
-    shown, sigma, lowest, highest = _shown(typical.curve, model, seen)
+    shown, sigma, lowest, highest = _shown(typical.curve, model, obs)
     if KNOTS[0] < shown < model.empty_soc + _LAST_KNEE and highest - lowest <= _PLATEAU_SOC:
         noise = sigma**2 + soc_sigma**2
-        miss = _aim(typical, model, seen, shown, noise)
+        miss = _aim(typical, model, obs, shown, noise)
         variance = kalman.variance_along(typical.p, typical.h, typical.ph)
-        kalman.correct(typical.x, typical.p, typical.ph, miss, variance + noise / seen.novelty)
+        kalman.correct(typical.x, typical.p, typical.ph, miss, variance + noise / obs.independence)
         _set_warp(typical)
 
 
 @kernel
-def _shown(learned: Curve, model: Model, seen: Seen) -> tuple[float, float, float, float]:
+def _shown(learned: Curve, model: Model, obs: Observation) -> tuple[float, float, float, float]:
     """The profile's SOC for a voltage, its sigma, and the bounds for any maker's cell."""
 
     def at(voltage_v: float, start: float) -> float:
-        return curve.soc_at(learned, model, voltage_v, seen.drive, start, math.nan)
+        return curve.soc_at(learned, model, voltage_v, obs.drive, start, math.nan)
 
-    shown = at(seen.voltage_v, curve.voltage(learned, model, seen.soc, seen.drive).profile_soc)
-    reach_v = _SURE_SIGMAS * seen.sigma_v
-    low, high = at(seen.voltage_v - reach_v, shown), at(seen.voltage_v + reach_v, shown)
+    shown = at(obs.voltage_v, curve.voltage(learned, model, obs.soc, obs.drive).profile_soc)
+    reach_v = _SURE_SIGMAS * obs.sigma_v
+    low, high = at(obs.voltage_v - reach_v, shown), at(obs.voltage_v + reach_v, shown)
     sigma = max(high - shown, shown - low) / _SURE_SIGMAS
     stretch = (curve.soc_of(learned, high + 0.005) - curve.soc_of(learned, low - 0.005)) / (
         high - low + 0.01
     )
-    sigma = math.hypot(sigma * max(stretch, 1.0), curve.error_soc(seen.drive))
+    sigma = math.hypot(sigma * max(stretch, 1.0), curve.error_soc(obs.drive))
     reach_v = math.hypot(reach_v, _MAKERS_V)
-    return shown, sigma, at(seen.voltage_v - reach_v, low), at(seen.voltage_v + reach_v, high)
+    return (shown, sigma, at(obs.voltage_v - reach_v, low), at(obs.voltage_v + reach_v, high))
 
 
 @kernel
-def _aim(typical: Typical, model: Model, seen: Seen, shown: float, noise: float) -> float:
+def _aim(typical: Typical, model: Model, obs: Observation, shown: float, noise: float) -> float:
     """Set the gradient for a cell that shows this SOC. Returns the miss.
 
     The gradient is taken between the expected s and the measured one, by their weights. At the
     measured one, its noise would flatten the regression, and capacity would read low.
     """
-    measured = shown - curve.lag(typical.curve, model, seen.drive)
-    expected = curve.voltage(typical.curve, model, seen.soc, seen.drive).profile_soc
+    measured = shown - curve.lag(typical.curve, model, obs.drive)
+    expected = curve.voltage(typical.curve, model, obs.soc, obs.drive).profile_soc
     kalman.fill(typical.h, 0.0)
     typical.h[SOC] = 1.0
-    miss = shown - seen.soc - add_warp(typical, measured, 1.0)
+    miss = shown - obs.soc - add_warp(typical, measured, 1.0)
     variance = kalman.variance_along(typical.p, typical.h, typical.ph)
     variance = max(variance, miss**2 / _OUTLIER_SIGMAS**2 - noise)
     kalman.fill(typical.h, 0.0)
     typical.h[SOC] = 1.0
-    share = variance / (variance + noise / seen.novelty)
+    share = variance / (variance + noise / obs.independence)
     add_warp(typical, expected + share * (measured - expected), 1.0)
     return miss
 
 
 @kernel
-def _apply(typical: Typical, miss: float, noise: float, novelty: float) -> None:
+def _apply(typical: Typical, miss: float, noise: float, independence: float) -> None:
     x, p, h = typical.x, typical.p, typical.h
     variance = kalman.variance_along(p, h, typical.ph)
     if miss**2 < _OUTLIER_SIGMAS**2 * (variance + noise):
@@ -324,7 +324,7 @@ def _apply(typical: Typical, miss: float, noise: float, novelty: float) -> None:
             variance = kalman.variance_along(p, h, typical.ph)
         else:
             noise = max(noise, miss**2)
-    kalman.correct(x, p, typical.ph, miss, variance + noise / novelty)
+    kalman.correct(x, p, typical.ph, miss, variance + noise / independence)
     x[OFFSET] = clip(x[OFFSET], -MAX_OFFSET_C, MAX_OFFSET_C)
     _set_warp(typical)
 

@@ -90,7 +90,7 @@ def mean_drive(window: Window) -> Drive:
 
 
 @kernel
-def novelty(window: Window) -> float:
+def independence(window: Window) -> float:
     """What the window is worth, in independent measurements. An hour at rest is not sixty."""
     if window.duration_s == 0:
         return 0.3  # the first reading, or the first after a gap

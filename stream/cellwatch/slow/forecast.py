@@ -59,10 +59,10 @@ class Forecaster:
     def __init__(self, life: Life, prior: FadeNetwork | None = None) -> None:
         """`prior` takes the place of the built-in one, to measure it on cells that it lacks."""
         prior = prior or network.untrained()
-        self.networks = network.stacked_layers(prior), network.stacked_layers(life.shapes or prior)
+        self.networks = network.stacked_layers(prior), network.stacked_layers(life.network or prior)
         self.blend = Blend.zeros()
         self.blend.prior_band_scale = prior.band_scale
-        self.blend.trained_band_scale = life.shapes.band_scale if life.shapes else 0.0
+        self.blend.trained_band_scale = life.network.band_scale if life.network else 0.0
         self.blend.trust[:] = [life.trust.get(method, 0.0) for method in METHODS]
 
     def from_network(self, inputs: Array, cycles_seen: float) -> Forecast:

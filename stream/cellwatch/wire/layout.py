@@ -29,16 +29,16 @@ UPGRADES: dict[str, Callable[[Fields], object]] = {
     **dict.fromkeys(("fast.charge.curve", "fast.degradation.last_v"), lambda old: 0),
     "fast.anchors.presumed_full": lambda old: 0,
     "fast.in_pack": lambda old: 0,  # so that the alerts it has firing are handed to its pack
-    "fast.eod.mean_c": lambda old: old["fast.alone.load.mean_c"],
+    "fast.eod.mean_c": lambda old: old["fast.lone.load.mean_c"],
     "fast.eod.steady_s": lambda old: old["fast.eod.median_s"],
-    "fast.eod.working_c": lambda old: old["fast.alone.load.mean_c"],
+    "fast.eod.working_c": lambda old: old["fast.lone.load.mean_c"],
     "fast.eod.reach": lambda old: 0,
-    "fast.alone.load.seen_highest_c": lambda old: old["fast.alone.load.highest_c"],
+    "fast.lone.load.seen_highest_c": lambda old: old["fast.lone.load.highest_c"],
 }
 
 # A running cell has no history of its loads, and starts one with its next discharge.
 UPGRADES |= {
-    f"fast.alone.history{group}": lambda old: 0
+    f"fast.lone.history{group}": lambda old: 0
     for group in ("", ".trip", ".start", ".depth", ".demand", ".demand.daily")
 }
 

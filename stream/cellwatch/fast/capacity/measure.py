@@ -9,7 +9,7 @@ import math
 from enum import IntEnum
 
 from cellwatch.fast.charge import soc
-from cellwatch.fast.charge.gaussian_sum import FADE, MEAN
+from cellwatch.fast.charge.gaussian_sum import INVERSE_SOH, MEAN
 from cellwatch.fast.discharge.cycles import Cycle
 from cellwatch.fast.discharge.eod import Present
 from cellwatch.jit import kernel
@@ -69,7 +69,8 @@ def measure(
         value = cycle.drawn / (1 - hidden)
         # Another maker's resistance cannot say how much a pulse or the cold left out of reach.
         allowed = 0.0 if peak_c > _PULSE * mean_c else _SHORTFALL
-        short = value < (1 - allowed) * (1 - ordinary_end) / charge.fade or hidden > _SHORTFALL
+        least = (1 - allowed) * (1 - ordinary_end) / charge.inverse_soh
+        short = value < least or hidden > _SHORTFALL
         emptied = not (harsh and short and model.shift_sigma > 0)
     if emptied:
         # The model can be far out in harsh use, and capacity does not halve in one cycle.
@@ -79,21 +80,22 @@ def measure(
         if model.shift_sigma > 0:  # the SOC filter knows as well as such a model how much is left
             end += 0.5 * clip(charge.soc - end, 0.0, max(end - model.empty_soc, 0.0))
         soc.anchor_empty(charge, now.bank, min(end, 0.5), cycle.drawn)
-        scale = 1 / charge.fade
+        scale = 1 / charge.inverse_soh
     else:
-        value, share = (1 - ordinary_end) / charge.fade, _partial_sigma(cycle, now, model, ordinary)
+        value = (1 - ordinary_end) / charge.inverse_soh
+        share = _partial_sigma(cycle, now, model, ordinary)
         if share > _WIDEST_PARTIAL + model.shift_sigma or ordinary_end > _MOST_HIDDEN:
             return
-        out.method, scale = Method.PARTIAL.value, 1 / charge.fade
+        out.method, scale = Method.PARTIAL.value, 1 / charge.inverse_soh
         if model.shift_sigma > 0:
             # Few cells hold much more than their rating, or than they were last seen to give, and
             # many curves differ by that much.
             trust = _OVER_RATING**2 / (_OVER_RATING**2 + share**2)
-            measured = charge.measured_fade != 1
-            most = (1 - ordinary_end) / charge.measured_fade if measured else 1.0
+            measured = charge.measured_inverse_soh != 1
+            most = (1 - ordinary_end) / charge.measured_inverse_soh if measured else 1.0
             value = min(value, most + (value - most) * trust)
             most = _SLOW_OVER_RATING / (1 - model.empty_soc)
-            most = 1 / charge.measured_fade if measured else most
+            most = 1 / charge.measured_inverse_soh if measured else most
             scale = min(scale, most + (scale - most) * trust)
     out.value, out.sigma, out.last = value, value * share, value
     charge.next_capacity = scale
@@ -105,8 +107,9 @@ def _partial_sigma(cycle: Cycle, now: Present, model: Model, drive: Drive) -> fl
     charge = now.charge
     low, high = (
         terms(model, charge.soc, drive),
-        terms(model, min(charge.soc + cycle.deepest * charge.fade, 1.0), drive),
+        terms(model, min(charge.soc + cycle.deepest * charge.inverse_soh, 1.0), drive),
     )
     model_sigma = 0.7 * math.hypot(low.error_v, high.error_v) / max(high.ocv_v - low.ocv_v, 1e-3)
     floor = math.hypot(0.01, model.shift_sigma)
-    return math.sqrt(now.bank.p[MEAN, FADE, FADE] / charge.fade**2 + model_sigma**2 + floor**2)
+    variance = now.bank.p[MEAN, INVERSE_SOH, INVERSE_SOH] / charge.inverse_soh**2
+    return math.sqrt(variance + model_sigma**2 + floor**2)

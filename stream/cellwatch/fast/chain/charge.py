@@ -2,7 +2,7 @@
 
 import math
 
-from cellwatch.fast.cell import Alone, Cell
+from cellwatch.fast.cell import Cell, LoneCell
 from cellwatch.fast.charge import anchors, coulomb, ekf, fit, resistance, soc
 from cellwatch.fast.charge.gaussian_sum import MEAN, SOC
 from cellwatch.fast.reading import Reading
@@ -21,17 +21,17 @@ _OFFSET_ODDS = 10.0  # that a small steady current is the sensor's offset
 
 
 @kernel
-def start(cell: Cell, alone: Alone, model: Model, reading: Reading) -> None:
+def start(cell: Cell, lone: LoneCell, model: Model, reading: Reading) -> None:
     resistance.start(cell.resistance, model)
-    soc.start(cell.charge, alone.gaussian_sum, model)
-    resume(cell, alone, model, reading, math.inf, 0.0)
+    soc.start(cell.charge, lone.gaussian_sum, model)
+    resume(cell, lone, model, reading, math.inf, 0.0)
     ekf.start(cell.ekf, model, cell.charge.soc, cell.charge.soc_sigma)
     sliding_mode.start(cell.sliding_mode, model, cell.charge.soc)
 
 
 @kernel
 def resume(
-    cell: Cell, alone: Alone, model: Model, reading: Reading, gap_s: float, before_c: float
+    cell: Cell, lone: LoneCell, model: Model, reading: Reading, gap_s: float, before_c: float
 ) -> bool:
     """Find the cell again after a gap. Returns whether it was charged meanwhile."""
     charge, branches, first = cell.charge, cell.branches, gap_s == math.inf
@@ -47,16 +47,16 @@ def resume(
     )
     cell.anchors.presumed_full = full and reading.voltage_v < model.rested_full_v
     if full:
-        soc.anchor_full(charge, alone.gaussian_sum, model, first)
+        soc.anchor_full(charge, lone.gaussian_sum, model, first)
         branches.hysteresis, charge.unsettled_s = 1.0, _JOINING_S
     else:
         odds = 1e3 if first else min(0.01 + 0.2 * hours, 0.3)
-        soc.spread(charge, alone.gaussian_sum, unseen, odds, 0.1 if idle else min(0.5, 3 * hours))
+        soc.spread(charge, lone.gaussian_sum, unseen, odds, 0.1 if idle else min(0.5, 3 * hours))
         soc.gather(
             charge, reading, circuit.drive_of(branches, reading.load_c, reading.temperature_c)
         )
-        soc.correct(charge, alone.gaussian_sum, model, cell.resistance)
-    restart_methods(cell, model, reading, float(alone.gaussian_sum.p[MEAN, SOC, SOC]))
+        soc.correct(charge, lone.gaussian_sum, model, cell.resistance)
+    restart_methods(cell, model, reading, float(lone.gaussian_sum.p[MEAN, SOC, SOC]))
     return charge.soc > was_soc + RECHARGED_SOC or (full and was_soc < FULL_SOC)
 
 
@@ -81,22 +81,22 @@ def restart_methods(cell: Cell, model: Model, reading: Reading, variance: float)
 
 
 @kernel
-def doubt_full(cell: Cell, alone: Alone) -> None:
+def doubt_full(cell: Cell, lone: LoneCell) -> None:
     """A full cell was presumed from a voltage and a current that did not belong together."""
     if cell.anchors.presumed_full:
-        soc.spread(cell.charge, alone.gaussian_sum, _PRESUMED_SIGMA, 0.01, 0.1)
+        soc.spread(cell.charge, lone.gaussian_sum, _PRESUMED_SIGMA, 0.01, 0.1)
         cell.anchors.presumed_full = cell.cycle.from_full = 0
 
 
 @kernel
-def swap(cell: Cell, alone: Alone, model: Model, reading: Reading) -> None:
+def swap(cell: Cell, lone: LoneCell, model: Model, reading: Reading) -> None:
     """Another battery of the same type, at any SOC."""
     cell.charge.soc_sigma, cell.charge.soc = 1.0, 0.5
-    resume(cell, alone, model, reading, SWAP_S, 0.0)
+    resume(cell, lone, model, reading, SWAP_S, 0.0)
 
 
 @kernel
-def update(cell: Cell, alone: Alone, model: Model, reading: Reading) -> tuple[Drive, float]:
+def update(cell: Cell, lone: LoneCell, model: Model, reading: Reading) -> tuple[Drive, float]:
     """Returns what drives the voltage, and the length of the window that closed, or 0."""
     charge, ohmic = cell.charge, cell.resistance
     drive = polarise(cell, model, reading)
@@ -105,14 +105,14 @@ def update(cell: Cell, alone: Alone, model: Model, reading: Reading) -> tuple[Dr
     full = anchors.has_tapered(cell.anchors, model, reading)
     if anchors.stands_still(cell.anchors, model, reading):
         soc.see_standstill(
-            alone.gaussian_sum, cell.anchors.standstill_c, cell.anchors.still_s, _OFFSET_ODDS
+            lone.gaussian_sum, cell.anchors.standstill_c, cell.anchors.still_s, _OFFSET_ODDS
         )
     window_s = 0.0
     if soc.gather(charge, reading, drive):
         window_s = charge.window.duration_s
-        soc.correct(charge, alone.gaussian_sum, model, ohmic)
+        soc.correct(charge, lone.gaussian_sum, model, ohmic)
         if full:
-            soc.anchor_full(charge, alone.gaussian_sum, model, False)
+            soc.anchor_full(charge, lone.gaussian_sum, model, False)
             cell.anchors.presumed_full = 0
         elif (
             charge.soc > 0.985
@@ -125,13 +125,13 @@ def update(cell: Cell, alone: Alone, model: Model, reading: Reading) -> tuple[Dr
     if not math.isfinite(
         charge.soc
         + charge.soc_sigma
-        + charge.fade
+        + charge.inverse_soh
         + charge.slow_scale
         + ohmic.scale
         + ohmic.recent_scale
     ):
         cell.resets += 1
-        start(cell, alone, model, reading)
+        start(cell, lone, model, reading)
     return drive, window_s
 
 

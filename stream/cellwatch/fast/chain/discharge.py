@@ -6,7 +6,7 @@ import numpy as np
 
 from cellwatch.alerts import rules
 from cellwatch.fast.capacity.measure import measure
-from cellwatch.fast.cell import Alone, Cell
+from cellwatch.fast.cell import Cell, LoneCell
 from cellwatch.fast.chain.charge import FULL_SOC
 from cellwatch.fast.charge import fit, soc
 from cellwatch.fast.discharge import cycles, eod, history, load, particles, regression, start, trip
@@ -25,7 +25,7 @@ _LIKELY_PEAK = 1.75  # under an irregular load, the next minutes may bring this 
 @kernel
 def update(
     cell: Cell,
-    alone: Alone,
+    lone: LoneCell,
     model: Model,
     seed: np.uint64,
     reading: Reading,
@@ -43,85 +43,85 @@ def update(
     )
     ended = event == Event.ENDED
     if event == Event.OPENED:
-        regression.begin(alone.regression, reading, charge.soc, cycle.charged)
+        regression.begin(lone.regression, reading, charge.soc, cycle.charged)
     elif cycle.open or ended:
-        regression.add(alone.regression, reading, drawn, cycle.drawn)
-    _remember(cell, alone, model, reading, event, loaded)
+        regression.add(lone.regression, reading, drawn, cycle.drawn)
+    _remember(cell, lone, model, reading, event, loaded)
     if ended:
-        _finish(cell, alone, model, eod.strain_c(forecast, drive), reading.temperature_c)
+        _finish(cell, lone, model, eod.strain_c(forecast, drive), reading.temperature_c)
     if not cycle.spent:
         soc.take_up_capacity(charge, model)
 
     if loaded and (event == Event.OPENED or not forecast.active):
         forecast.active, due = 1, True
-        alone.history.trip.time = reading.time  # a long stop is no part of the load
-        load.clear(alone.load)
+        lone.history.trip.time = reading.time  # a long stop is no part of the load
+        load.clear(lone.load)
         eod.begin(forecast, model, reading.temperature_c)
         particles.begin(cell.particles, 1 - charge.soc, cell.ohm_ah)
     elif cycle.unloaded_s > LONG_STOP_S or cycle.charging_s > cycles.CHARGING_S:
         forecast.active = 0
     elif forecast.active:
-        _follow(cell, alone, model, seed, reading, drive, drawn)
-    _forecast(cell, alone, model, reading, loaded, due)
-    _warn(cell, alone, model, reading, loaded, ended)
+        _follow(cell, lone, model, seed, reading, drive, drawn)
+    _forecast(cell, lone, model, reading, loaded, due)
+    _warn(cell, lone, model, reading, loaded, ended)
     return ended
 
 
 @kernel
 def resume(
-    cell: Cell, alone: Alone, model: Model, reading: Reading, gap_s: float, recharged: bool
+    cell: Cell, lone: LoneCell, model: Model, reading: Reading, gap_s: float, recharged: bool
 ) -> bool:
     """After a gap. Returns whether a discharge ended in it."""
     forecast, ended = cell.eod, cycles.skip(cell.cycle, gap_s, recharged)
     if ended:
-        _finish(cell, alone, model, 0.0, reading.temperature_c)
+        _finish(cell, lone, model, 0.0, reading.temperature_c)
     if ended or recharged or gap_s > LONG_STOP_S:
         forecast.active = 0
     eod.set_all(forecast, math.nan)
-    now = alone.history.trip
+    now = lone.history.trip
     now.time, now.start_depth = reading.time, _depth(cell) - cell.cycle.drawn
     if not forecast.active:
-        start.wake(alone.history.start)
+        start.wake(lone.history.start)
     return ended
 
 
 @kernel
 def _depth(cell: Cell) -> float:
     """The charge below full, as a share of rated capacity."""
-    return (1 - cell.charge.soc) / cell.charge.fade
+    return (1 - cell.charge.soc) / cell.charge.inverse_soh
 
 
 @kernel
 def _remember(
-    cell: Cell, alone: Alone, model: Model, reading: Reading, event: Event, loaded: bool
+    cell: Cell, lone: LoneCell, model: Model, reading: Reading, event: Event, loaded: bool
 ) -> None:
     """Add to the history of loads."""
-    past, cycle = alone.history, cell.cycle
+    past, cycle = lone.history, cell.cycle
     start.update(past.start, reading.dt_s, loaded)
     if not (cycle.open or event == Event.ENDED):
         past.trip.open = 0
     elif event == Event.OPENED:
         trip.begin(past.trip, reading.time, 0.0 if cycle.from_full else _depth(cell))
     elif loaded and cell.eod.active:
-        history.follow(past, alone.load, reading.time, cycle.drawn)
+        history.follow(past, lone.load, reading.time, cycle.drawn)
         if reading.voltage_v < model.cutoff_v + trip.NEAR_CUTOFF_V:
             past.trip.low_drawn = cycle.drawn
 
 
 @kernel
 def _warn(
-    cell: Cell, alone: Alone, model: Model, reading: Reading, loaded: bool, ended: bool
+    cell: Cell, lone: LoneCell, model: Model, reading: Reading, loaded: bool, ended: bool
 ) -> None:
     cycle, forecast = cell.cycle, cell.eod
     # A load of a few seconds, like a charger's test pulse, is no discharge to warn of.
-    warn = cycle.reached != 0 if ended else loaded and alone.load.count >= 2 and not cycle.spent
+    warn = cycle.reached != 0 if ended else loaded and lone.load.count >= 2 and not cycle.spent
     over = not forecast.active or (cycle.spent != 0 and cycle.unloaded_s > _BRAKING_S)
     peak_v = reading.voltage_v - (_LIKELY_PEAK - 1) * cell.ohm_ah * reading.load_c
     end = rules.Ending(
         forecast.median_s if warn else math.nan,
         forecast.low_s,
         float(forecast.working_c),
-        load.is_regular(alone.load),
+        load.is_regular(lone.load),
         peak_v <= model.cutoff_v,
         over,
     )
@@ -131,14 +131,14 @@ def _warn(
 @kernel
 def _follow(
     cell: Cell,
-    alone: Alone,
+    lone: LoneCell,
     model: Model,
     seed: np.uint64,
     reading: Reading,
     drive: Drive,
     drawn: float,
 ) -> None:
-    recent, pf = alone.load, cell.particles
+    recent, pf = lone.load, cell.particles
     load.add(
         recent,
         reading.dt_s,
@@ -148,13 +148,13 @@ def _follow(
     unloaded_v = reading.voltage_v + pf.ohm_ah * reading.load_c
     if particles.gather(pf, reading.dt_s, drawn / cell.charge.capacity, unloaded_v):
         likely_depth = (
-            _likely_depth(cell, alone, model, reading)
-            if pf.started != particles.count_of(alone.cloud, model)
+            _likely_depth(cell, lone, model, reading)
+            if pf.started != particles.count_of(lone.cloud, model)
             else math.nan
         )
         particles.update(
             pf,
-            alone.cloud,
+            lone.cloud,
             model,
             seed,
             model.cutoff_v + pf.ohm_ah * recent.highest_c,
@@ -163,9 +163,9 @@ def _follow(
 
 
 @kernel
-def _likely_depth(cell: Cell, alone: Alone, model: Model, reading: Reading) -> float:
+def _likely_depth(cell: Cell, lone: LoneCell, model: Model, reading: Reading) -> float:
     """Where the last discharge ended, if at about this load, or else where the model does."""
-    recent, last = alone.load, alone.regression.last
+    recent, last = lone.load, lone.regression.last
     if last.steps and 0.7 < recent.mean_c * last.duration_s / (3600 * last.drawn) < 1.4:
         return 1 - last.start_soc + last.drawn / cell.charge.capacity
     return 1 - soc_at(
@@ -179,43 +179,43 @@ def _likely_depth(cell: Cell, alone: Alone, model: Model, reading: Reading) -> f
 
 @kernel
 def _forecast(
-    cell: Cell, alone: Alone, model: Model, reading: Reading, loaded: bool, due: bool
+    cell: Cell, lone: LoneCell, model: Model, reading: Reading, loaded: bool, due: bool
 ) -> None:
     forecast = cell.eod
-    if not _goes_on(cell, alone):
+    if not _goes_on(cell, lone):
         eod.set_all(forecast, math.nan)
         charging = reading.load_c < -model.filter.rest_current_c
-        if start.is_due(alone.history.start) and not (charging or cell.cycle.spent):
-            history.anticipate(alone.history, forecast, reading.time, _depth(cell))
+        if start.is_due(lone.history.start) and not (charging or cell.cycle.spent):
+            history.anticipate(lone.history, forecast, reading.time, _depth(cell))
     elif loaded and reading.voltage_v <= model.cutoff_v + cycles.CUTOFF_WITHIN_V:
         eod.set_all(forecast, 0.0)
     elif due or (loaded and math.isnan(forecast.median_s)):
-        load.look_ahead(alone.load, reading.load_c)
+        load.look_ahead(lone.load, reading.load_c)
         scale, step_s = cell.resistance.scale, cell.guard.usual_step_s
-        now = eod.Present(cell.charge, alone.gaussian_sum, scale, reading.temperature_c, step_s)
-        eod.forecast(forecast, alone.load, cell.cycle, alone.regression, now, model)
+        now = eod.Present(cell.charge, lone.gaussian_sum, scale, reading.temperature_c, step_s)
+        eod.forecast(forecast, lone.load, cell.cycle, lone.regression, now, model)
         # A load may go on after it has touched the cut-off, and then no discharge is counting.
-        so_far = alone.history.trip
+        so_far = lone.history.trip
         depth = so_far.start_depth + cell.cycle.drawn if so_far.open else _depth(cell)
-        history.correct(alone.history, forecast, reading.time, depth)
+        history.correct(lone.history, forecast, reading.time, depth)
     else:
         eod.count_down(forecast, reading.dt_s)
 
 
 @kernel
-def _finish(cell: Cell, alone: Alone, model: Model, peak_c: float, temperature_c: float) -> None:
+def _finish(cell: Cell, lone: LoneCell, model: Model, peak_c: float, temperature_c: float) -> None:
     cycle = cell.cycle
-    now = eod.Present(cell.charge, alone.gaussian_sum, cell.resistance.scale, temperature_c, 0.0)
+    now = eod.Present(cell.charge, lone.gaussian_sum, cell.resistance.scale, temperature_c, 0.0)
     measure(cell.capacity, cycle, now, model, peak_c, fit.fits(cell.fit))
     counted = cycle.reached != 0 and cycle.unbroken != 0
-    regression.finish(alone.regression, cycle.end_time, cycle.drawn, cycle.elapsed_s, counted)
-    history.finish(alone.history, cycle.end_time, cycle.deepest)
+    regression.finish(lone.regression, cycle.end_time, cycle.drawn, cycle.elapsed_s, counted)
+    history.finish(lone.history, cycle.end_time, cycle.deepest)
     cell.resistance.has_last = 0  # the SOC may have jumped
 
 
 @kernel
-def _goes_on(cell: Cell, alone: Alone) -> bool:
+def _goes_on(cell: Cell, lone: LoneCell) -> bool:
     """Through stops and braking, and for as long as such pauses are part of a load that repeats."""
-    cycle, period_s = cell.cycle, alone.load.period * load.BIN_S
+    cycle, period_s = cell.cycle, lone.load.period * load.BIN_S
     stopped = cycle.unloaded_s > max(_SHORT_STOP_S, period_s)
     return cell.eod.active != 0 and not stopped and cycle.charging_s <= _BRAKING_S

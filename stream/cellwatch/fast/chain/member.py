@@ -67,7 +67,7 @@ def _take_charge(cell: Cell, model: Model, pack: Shared) -> None:
     own = cell.charge
     own.usable, own.slow_scale = 1 - model.empty_soc, 1.0
     own.soc, own.capacity = model.empty_soc + pack.soc * own.usable, pack.capacity / own.usable
-    own.fade, own.window.duration_s, own.window.charge = 1 / own.capacity, 0.0, 0.0
+    own.inverse_soh, own.window.duration_s, own.window.charge = 1 / own.capacity, 0.0, 0.0
 
 
 @kernel
@@ -90,7 +90,7 @@ def _follow_charge(cell: Cell, model: Model, reading: Reading, pack: Shared) -> 
     """Returns the length of the window that closed, or 0."""
     own, ohmic = cell.charge, cell.resistance
     drive, window_s = charge.polarise(cell, model, reading), 0.0
-    own.soc -= own.fade * reading.charge
+    own.soc -= own.inverse_soh * reading.charge
     own.window.duration_s += reading.dt_s
     own.window.charge += reading.charge
     resistance.update(ohmic, model, reading, terms(model, own.soc, drive), own.slow_scale)
@@ -121,7 +121,7 @@ def _follow_discharge(
         cell.eod.active = 0
     elif cell.eod.active:
         unloaded_v = reading.voltage_v + pf.ohm_ah * reading.load_c
-        if particles.gather(pf, reading.dt_s, reading.charge * own.fade, unloaded_v):
+        if particles.gather(pf, reading.dt_s, reading.charge * own.inverse_soh, unloaded_v):
             peak_c, likely_depth = clip(pack.peak_c, 0.0, 60.0), math.nan
             if pf.started != particles.count_of(cloud, model):
                 last = steady(peak_c, pack.mean_c, reading.temperature_c)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from cellwatch.alerts import rules
 from cellwatch.alerts.rules import Sensor
 from cellwatch.fast.capacity import degradation
-from cellwatch.fast.cell import Alone, Cell
+from cellwatch.fast.cell import Cell, LoneCell
 from cellwatch.fast.chain import charge, discharge, sensors, thermal
 from cellwatch.fast.guard import checks
 from cellwatch.fast.guard.checks import Fault
@@ -23,8 +23,8 @@ from cellwatch.model.struct import Rows
 @entry
 def run(
     cells: Rows[Cell],
-    alones: Rows[Alone],
-    alone_of: NDArray[np.int32],
+    lone_cells: Rows[LoneCell],
+    lone_of: NDArray[np.int32],
     models: Rows[Model],
     profiles: NDArray[np.int32],
     seeds: NDArray[np.uint64],
@@ -47,7 +47,7 @@ def run(
         slot, sample = slots[row], samples[row]
         if slot < 0:
             continue
-        cell, alone, model = cells[slot], alones[alone_of[slot]], models[profiles[slot]]
+        cell, lone, model = cells[slot], lone_cells[lone_of[slot]], models[profiles[slot]]
         before = cell.guard.time if cell.guard.samples else math.nan
         cell.alerts.changed, ended = 0, False
         if cell.in_pack:
@@ -56,9 +56,9 @@ def run(
         resets -= cell.resets
         fault = sensors.check(cell, model, sample)
         if fault == Fault.NONE:
-            reading, fault, ended = _step(cell, alone, model, seeds[slot], sample)
+            reading, fault, ended = _step(cell, lone, model, seeds[slot], sample)
             if sensors.is_due(reading.time, before, every_s):
-                estimate.write_alone(estimates[written], row, cell, alone, model, reading)
+                estimate.write_lone(estimates[written], row, cell, lone, model, reading)
                 written += 1
         faults[row] = fault.value
         resets += cell.resets
@@ -69,30 +69,30 @@ def run(
 
 @kernel
 def _step(
-    cell: Cell, alone: Alone, model: Model, seed: np.uint64, sample: Sample
+    cell: Cell, lone: LoneCell, model: Model, seed: np.uint64, sample: Sample
 ) -> tuple[Reading, Fault, bool]:
     before_c = cell.guard.current_c
     swapped = checks.is_swap(cell.guard, model, sample)
     reading, gap_s, fault, lagged = sensors.read(cell, model, sample, 0.0)
     if lagged:
-        charge.doubt_full(cell, alone)
+        charge.doubt_full(cell, lone)
     ended = False
-    if alone.gaussian_sum.count == 0:  # its first sample, or its first out of a pack
-        charge.start(cell, alone, model, reading)
+    if lone.gaussian_sum.count == 0:  # its first sample, or its first out of a pack
+        charge.start(cell, lone, model, reading)
     elif swapped or not math.isnan(gap_s):
         if swapped:
-            charge.swap(cell, alone, model, reading)
+            charge.swap(cell, lone, model, reading)
             rules.notify(cell.notices, Sensor.SWAPPED)
             gap_s = 0.0
-        recharged = swapped or charge.resume(cell, alone, model, reading, gap_s, before_c)
-        ended = discharge.resume(cell, alone, model, reading, gap_s, recharged)
+        recharged = swapped or charge.resume(cell, lone, model, reading, gap_s, before_c)
+        ended = discharge.resume(cell, lone, model, reading, gap_s, recharged)
         cell.thermal.started = cell.sliding_mode.started = 0
         cell.degradation.rest_s = 0.0
 
-    drive, window_s = charge.update(cell, alone, model, reading)
+    drive, window_s = charge.update(cell, lone, model, reading)
     thermal.update(cell, model, reading)
     if not ended:  # else the state must still describe the discharge that ended in the gap
-        ended = discharge.update(cell, alone, model, seed, reading, drive, window_s > 0)
+        ended = discharge.update(cell, lone, model, seed, reading, drive, window_s > 0)
 
     sensors.watch(cell, model, reading, window_s)
     degradation.count(cell.degradation, model, reading)

@@ -17,7 +17,7 @@ from cellwatch.model.struct import Struct
 # The state of a component.
 SOC = 0
 OFFSET = 1  # of the current sensor, in C
-FADE = 2  # rated capacity over the cell's
+INVERSE_SOH = 2  # rated capacity over the cell's
 SLOW = 3  # the slow voltage drop over what the profile and the cell's resistance give
 BIAS = 4  # the model's present error, in units of the profile's error_v
 PAST = 5  # the error in the slowest branch, in C: the load before joining was not seen

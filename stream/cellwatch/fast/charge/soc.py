@@ -3,7 +3,7 @@
 Every sample is counted. Every half minute the window's mean voltage corrects a bank of Kalman
 filters (gaussian_sum.py):
 
-    soc' = soc - fade (charge - offset dt)
+    soc' = soc - inverse_soh (charge - offset dt)
     V = OCV + hysteresis - resistance (fast drop + slow x slow drop) + bias x error_v
 
 The model's error is a state, which drifts as charge moves, and not white noise. So an hour on the
@@ -18,7 +18,7 @@ from cellwatch.fast.charge.anchors import MAX_OFFSET_C, ZERO_C
 from cellwatch.fast.charge.curve import Curve
 from cellwatch.fast.charge.gaussian_sum import (
     BIAS,
-    FADE,
+    INVERSE_SOH,
     MEAN,
     OFFSET,
     PAST,
@@ -62,7 +62,7 @@ _SHIFT_LASTS = 10.0  # a shifted curve is wrong in one way for this many times i
 # slow drop for a full cycle. The offset wanders by its own prior sigma in about three months.
 _SOC_WALK_PER_CYCLE = 0.002
 _SOC_WALK_PER_H = 0.0005
-_FADE_WALK_PER_CYCLE = 0.005
+_INVERSE_SOH_WALK_PER_CYCLE = 0.005
 _SLOW_WALK_PER_CYCLE = 0.25
 _OFFSET_WANDERS_H = 2000.0
 
@@ -93,7 +93,7 @@ class Charge(Struct):
     # The Gaussian sum's mean, counted forward to the last sample.
     soc: float
     offset_c: float  # of the current sensor
-    fade: float  # rated capacity over the cell's
+    inverse_soh: float  # rated capacity over the cell's
     slow_scale: float  # the slow drop, over what the profile and the cell's resistance give
     soc_sigma: float
 
@@ -105,7 +105,7 @@ class Charge(Struct):
     unsettled_s: float  # since joining under load, when the slow branches were unknown
     model_sigma: float  # the error that is the same all along, so never averages out
     misfit: float  # the running mean of the best component's z squared
-    measured_fade: float  # by the last full discharge
+    measured_inverse_soh: float  # by the last full discharge
     charge_since_prior: float  # moved since the prior on capacity was last repeated
     other_maker: int  # the profile's curve is not this cell's own
     slow_basis: float  # the resistance of which `slow_scale` is a share
@@ -119,11 +119,11 @@ def start(charge: Charge, bank: GaussianSum, model: Model) -> None:
     bank.weight[MEAN], tuning = 1.0, model.filter
     gaussian_sum.set_state(bank, MEAN, SOC, 0.5, 0.3)
     gaussian_sum.set_state(bank, MEAN, OFFSET, 0.0, model.offset_sigma_c)
-    gaussian_sum.set_state(bank, MEAN, FADE, 1.0, tuning.capacity_sigma)
+    gaussian_sum.set_state(bank, MEAN, INVERSE_SOH, 1.0, tuning.capacity_sigma)
     gaussian_sum.set_state(bank, MEAN, SLOW, 1.0, 0.6 * tuning.resistance_sigma)
     gaussian_sum.set_state(bank, MEAN, BIAS, 0.0, 1.0)
     gaussian_sum.set_state(bank, MEAN, PAST, 0.0, 0.0)
-    charge.capacity = charge.usable = charge.measured_fade = 1.0
+    charge.capacity = charge.usable = charge.measured_inverse_soh = 1.0
     charge.anchored = charge.misfit = charge.next_capacity = charge.slow_basis = 0.0
     _take_mean(charge, bank)
 
@@ -158,7 +158,8 @@ def anchor_full(charge: Charge, bank: GaussianSum, model: Model, first: bool) ->
     if first:  # a cell that is first seen full may be a worn one
         bank.count = 0
         gaussian_sum.branch(bank, MEAN, 0.9)
-        gaussian_sum.set_state(bank, gaussian_sum.branch(bank, MEAN, 0.1), FADE, 1.15, _WORN_SIGMA)
+        worn = gaussian_sum.branch(bank, MEAN, 0.1)
+        gaussian_sum.set_state(bank, worn, INVERSE_SOH, 1.15, _WORN_SIGMA)
         # Most current sensors are good, and a few are not.
         for k in range(2):
             gaussian_sum.set_state(
@@ -177,11 +178,11 @@ def anchor_full(charge: Charge, bank: GaussianSum, model: Model, first: bool) ->
 def anchor_empty(charge: Charge, bank: GaussianSum, soc: float, drawn: float) -> None:
     """A discharge from full gave `drawn`, and ended where the model puts `soc`."""
     bank.count = 0
-    component, fade = gaussian_sum.branch(bank, MEAN, 1.0), (1 - soc) / drawn
-    charge.measured_fade = fade
+    component, inverse_soh = gaussian_sum.branch(bank, MEAN, 1.0), (1 - soc) / drawn
+    charge.measured_inverse_soh = inverse_soh
     curve.see_capacity(charge.curve)
     gaussian_sum.set_state(bank, component, SOC, soc, 0.01)
-    gaussian_sum.set_state(bank, component, FADE, fade, 0.02 * fade)
+    gaussian_sum.set_state(bank, component, INVERSE_SOH, inverse_soh, 0.02 * inverse_soh)
     gaussian_sum.reduce(bank)
     _take_mean(charge, bank)
 
@@ -189,7 +190,7 @@ def anchor_empty(charge: Charge, bank: GaussianSum, soc: float, drawn: float) ->
 @kernel
 def doubt_capacity(bank: GaussianSum, share: float) -> None:
     for k in range(bank.count):
-        bank.p[k, FADE, FADE] += (share * bank.x[k, FADE]) ** 2
+        bank.p[k, INVERSE_SOH, INVERSE_SOH] += (share * bank.x[k, INVERSE_SOH]) ** 2
         bank.p[k, SLOW, SLOW] += (3 * share) ** 2
 
 
@@ -224,7 +225,7 @@ def count(charge: Charge, reading: Reading) -> None:
         (reading.current_c - window.last_c) * reading.dt_s / 3600
     ) ** 2 / 4  # the current between samples
     window.last_c = reading.current_c
-    charge.soc -= charge.fade * (reading.charge - charge.offset_c * reading.dt_s / 3600)
+    charge.soc -= charge.inverse_soh * (reading.charge - charge.offset_c * reading.dt_s / 3600)
 
 
 @kernel
@@ -315,7 +316,7 @@ def _learn_curve(charge: Charge, model: Model, drive: Drive, scale: float) -> No
     drawn = window.charge - charge.offset_c * window.duration_s / 3600
     if curve.count(own, drawn) and charge.other_maker:
         since_middle = window.charge - window.charge_integral / window.weight
-        soc = 1 - (own.drawn - since_middle) * charge.measured_fade
+        soc = 1 - (own.drawn - since_middle) * charge.measured_inverse_soh
         parts = terms(model, soc, drive)
         model_v = total(parts, scale, charge.slow_scale)
         miss_v = window.voltage_v / window.weight - model_v
@@ -330,12 +331,12 @@ def _repeat_capacity_prior(charge: Charge, bank: GaussianSum, model: Model) -> N
     """
     charge.charge_since_prior += abs(charge.window.charge)
     if charge.charge_since_prior >= 0.1:
-        measured = model.shift_sigma > 0 and charge.measured_fade != 1
+        measured = model.shift_sigma > 0 and charge.measured_inverse_soh != 1
         noise = (
-            (_MEASURED_SIGMA if measured else _WORN_SIGMA) * charge.measured_fade
+            (_MEASURED_SIGMA if measured else _WORN_SIGMA) * charge.measured_inverse_soh
         ) ** 2 / charge.charge_since_prior
         for k in range(bank.count):
-            miss = charge.measured_fade - bank.x[k, FADE]
+            miss = charge.measured_inverse_soh - bank.x[k, INVERSE_SOH]
             gaussian_sum.measure(bank, k, (0.0, 0.0, 1.0, 0.0, 0.0, 0.0), miss, noise)
         charge.charge_since_prior = 0.0
 
@@ -343,10 +344,11 @@ def _repeat_capacity_prior(charge: Charge, bank: GaussianSum, model: Model) -> N
 @kernel
 def _predict(bank: GaussianSum, component: int, model: Model, window: Window) -> None:
     hours = window.duration_s / 3600
-    fade, drawn = bank.x[component, FADE], window.charge - bank.x[component, OFFSET] * hours
-    bank.x[component, SOC] -= fade * drawn
-    gaussian_sum.add_into(bank, component, SOC, OFFSET, fade * hours)
-    gaussian_sum.add_into(bank, component, SOC, FADE, -drawn)
+    inverse_soh = bank.x[component, INVERSE_SOH]
+    drawn = window.charge - bank.x[component, OFFSET] * hours
+    bank.x[component, SOC] -= inverse_soh * drawn
+    gaussian_sum.add_into(bank, component, SOC, OFFSET, inverse_soh * hours)
+    gaussian_sum.add_into(bank, component, SOC, INVERSE_SOH, -drawn)
     kept = math.exp(
         -abs(drawn) / (_BIAS_CHARGE + _SHIFT_LASTS * model.shift_sigma) - hours / _BIAS_H
     )
@@ -365,7 +367,8 @@ def _predict(bank: GaussianSum, component: int, model: Model, window: Window) ->
         + window.count_variance
     )
     bank.p[component, OFFSET, OFFSET] += model.offset_sigma_c**2 * hours / _OFFSET_WANDERS_H
-    bank.p[component, FADE, FADE] += (_FADE_WALK_PER_CYCLE * fade) ** 2 * abs(drawn)
+    walk = _INVERSE_SOH_WALK_PER_CYCLE * inverse_soh
+    bank.p[component, INVERSE_SOH, INVERSE_SOH] += walk**2 * abs(drawn)
     share = min(bank.x[component, SLOW], 1.0) if model.shift_sigma else 1.0
     bank.p[component, SLOW, SLOW] += (_SLOW_WALK_PER_CYCLE * share) ** 2 * abs(drawn)
 
@@ -381,7 +384,7 @@ def _correct(
     noise_v2: float,
 ) -> float:
     window, slow = charge.window, bank.x[component, SLOW]
-    soc = bank.x[component, SOC] + bank.x[component, FADE] * (
+    soc = bank.x[component, SOC] + bank.x[component, INVERSE_SOH] * (
         window.charge - window.charge_integral / window.weight
     )  # at the window's middle
     reach = max(math.sqrt(3 * bank.p[component, SOC, SOC]), 0.003)
@@ -418,7 +421,7 @@ def _correct(
     bank.weight[component] *= likelihood
     bank.x[component, SOC] = clip(bank.x[component, SOC], -0.15, 1.12)
     bank.x[component, OFFSET] = clip(bank.x[component, OFFSET], -MAX_OFFSET_C, MAX_OFFSET_C)
-    bank.x[component, FADE] = clip(bank.x[component, FADE], 0.5, 5.0)
+    bank.x[component, INVERSE_SOH] = clip(bank.x[component, INVERSE_SOH], 0.5, 5.0)
     bank.x[component, SLOW] = clip(bank.x[component, SLOW], 0.1, 10.0)
     return z2
 
@@ -426,20 +429,21 @@ def _correct(
 @kernel
 def _take_mean(charge: Charge, bank: GaussianSum) -> None:
     x, p, window = bank.x, bank.p, charge.window
-    charge.soc, charge.offset_c, charge.fade, charge.slow_scale = (
+    charge.soc, charge.offset_c, charge.inverse_soh, charge.slow_scale = (
         x[MEAN, SOC],
         x[MEAN, OFFSET],
-        x[MEAN, FADE],
+        x[MEAN, INVERSE_SOH],
         x[MEAN, SLOW],
     )
     charge.soc_sigma = math.sqrt(p[MEAN, SOC, SOC])
     charge.drawn_sigma = charge_sigma(bank, 1.0)
     # Voltage alone tells capacity to a few per cent at best, so within that it waits for the cycle.
-    slack = 0.05 + 0.3 * max(charge.soc, 0.0) + 2 * math.sqrt(p[MEAN, FADE, FADE]) / charge.fade
-    least = (1 - slack) / charge.fade
+    sigma = math.sqrt(p[MEAN, INVERSE_SOH, INVERSE_SOH])
+    slack = 0.05 + 0.3 * max(charge.soc, 0.0) + 2 * sigma / charge.inverse_soh
+    least = (1 - slack) / charge.inverse_soh
     if charge.other_maker:  # whose curve is no reason to believe in more than was ever seen
-        least = min(least, 1 / charge.measured_fade, charge.capacity)
-    charge.capacity = clip(charge.capacity, least, (1 + slack) / charge.fade)
+        least = min(least, 1 / charge.measured_inverse_soh, charge.capacity)
+    charge.capacity = clip(charge.capacity, least, (1 + slack) / charge.inverse_soh)
     window.duration_s = window.charge = window.throughput = window.count_variance = (
         window.weight
     ) = window.voltage_v = window.charge_integral = 0.0
@@ -451,10 +455,11 @@ def _take_mean(charge: Charge, bank: GaussianSum) -> None:
 @kernel
 def charge_sigma(bank: GaussianSum, soc: float) -> float:
     """Of the charge between now and `soc`, over rated capacity."""
-    p, fade = bank.p, bank.x[MEAN, FADE]
-    apart = (bank.x[MEAN, SOC] - soc) / fade
-    variance = p[MEAN, SOC, SOC] - 2 * apart * p[MEAN, SOC, FADE] + apart**2 * p[MEAN, FADE, FADE]
-    return math.sqrt(max(variance, 1e-8)) / fade
+    p, inverse_soh = bank.p, bank.x[MEAN, INVERSE_SOH]
+    apart = (bank.x[MEAN, SOC] - soc) / inverse_soh
+    variance = p[MEAN, SOC, SOC] - 2 * apart * p[MEAN, SOC, INVERSE_SOH]
+    variance += apart**2 * p[MEAN, INVERSE_SOH, INVERSE_SOH]
+    return math.sqrt(max(variance, 1e-8)) / inverse_soh
 
 
 @kernel
@@ -473,7 +478,7 @@ def published(charge: Charge, model: Model) -> tuple[float, float]:
     """SOC and its sigma, on the scale of the published capacity."""
     soc, sigma = charge.soc, math.hypot(charge.soc_sigma, charge.model_sigma)
     if charge.anchored:
-        soc = 1 - (1 - charge.soc) / (charge.fade * charge.capacity)
+        soc = 1 - (1 - charge.soc) / (charge.inverse_soh * charge.capacity)
         sigma = math.hypot(charge.drawn_sigma / charge.capacity, 0.4 * (soc - charge.soc))
         sigma = math.hypot(sigma, model.shift_sigma * (1 - soc))  # where empty lies
     return clip(1 - (1 - soc) / charge.usable, 0.0, 1.0), sigma

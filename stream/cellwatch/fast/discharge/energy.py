@@ -29,8 +29,8 @@ def energy_left(eod: Eod, now: Present, model: Model) -> float:
     else:
         drive = steady(_RATED_C, _RATED_C, now.temperature_c)
         end_soc = soc_at(model, model.cutoff_v, drive, now.resistance, charge.slow_scale)
-        left = max(charge.soc - end_soc, 0.0) / charge.fade
-    fall = left * charge.fade
+        left = max(charge.soc - end_soc, 0.0) / charge.inverse_soh
+    fall = left * charge.inverse_soh
     return left * _mean_v(model, drive, now.resistance, charge.slow_scale, charge.soc, fall)
 
 
@@ -83,7 +83,7 @@ def power_limit(now: Present, model: Model, drive: Drive, voltage_v: float) -> f
     charge = now.charge
 
     def after_v(current_c: float) -> float:
-        soc = charge.soc - current_c * charge.fade * POWER_S / 3600
+        soc = charge.soc - current_c * charge.inverse_soh * POWER_S / 3600
         return total(terms(model, soc, held(drive, current_c)), now.resistance, charge.slow_scale)
 
     rest_v = after_v(0.0)

@@ -136,18 +136,20 @@ def _by_model(eod: Eod, history: Load, now: Present, model: Model) -> tuple[floa
     level = load.is_level(history)
     eod.end_soc = end_soc(mean_c if level else highest_c)
     end_sigma = _END_SIGMA + _HIDDEN_SIGMA * max(eod.end_soc - model.empty_soc, 0.0)
-    reach = Z90 * math.hypot(soc.charge_sigma(now.bank, eod.end_soc), end_sigma / charge.fade)
-    least, eod.reach = (charge.soc - eod.end_soc) / charge.fade, reach
+    reach = Z90 * math.hypot(
+        soc.charge_sigma(now.bank, eod.end_soc), end_sigma / charge.inverse_soh
+    )
+    least, eod.reach = (charge.soc - eod.end_soc) / charge.inverse_soh, reach
     if level:
         late_s = 0.5 * now.step_s  # the cut-off is seen at a sample
         return 3600 * least / mean_c + late_s, 3600 * reach / mean_c, 3600 * reach / mean_c
     if not history.period:
-        chance = _CHANCE_SIGMA * (eod.end_soc - end_soc(mean_c)) / charge.fade
+        chance = _CHANCE_SIGMA * (eod.end_soc - end_soc(mean_c)) / charge.inverse_soh
         early, likely, late = depth.remaining(least, math.hypot(reach / Z90, chance))
         eod.reach, pace_s = late - likely, 3600 / mean_c
         return pace_s * likely, pace_s * (likely - early), pace_s * (late - likely)
-    middle = (charge.soc - end_soc(0.5 * (highest_c + mean_c))) / charge.fade
-    left = ((charge.soc - end_soc(mean_c)) / charge.fade, middle, least)
+    middle = (charge.soc - end_soc(0.5 * (highest_c + mean_c))) / charge.inverse_soh
+    left = ((charge.soc - end_soc(mean_c)) / charge.inverse_soh, middle, least)
     median_s = _run_down(history, mean_c, left, 0.0)
     early_s = median_s - _run_down(history, mean_c, left, -reach)
     return median_s, early_s, _run_down(history, mean_c, left, reach) - median_s
@@ -163,7 +165,7 @@ def _growth(eod: Eod, history: Load, now: Present, model: Model) -> tuple[float,
     """
     charge, temperature_c = now.charge, now.temperature_c
     drive, resistance = steady(history.mean_c, history.mean_c, temperature_c), now.resistance
-    per_bin = history.mean_c * charge.fade * load.BIN_S / 3600
+    per_bin = history.mean_c * charge.inverse_soh * load.BIN_S / 3600
 
     def voltage_v(soc: float) -> float:
         return max(

@@ -7,9 +7,9 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from cellwatch.fast.cell import Alone, Cell
+from cellwatch.fast.cell import Cell, LoneCell
 from cellwatch.fast.charge import fit, soc
-from cellwatch.fast.charge.gaussian_sum import FADE, MEAN
+from cellwatch.fast.charge.gaussian_sum import INVERSE_SOH, MEAN
 from cellwatch.fast.discharge import energy
 from cellwatch.fast.discharge.eod import Present
 from cellwatch.fast.handover import Headline, Shared
@@ -91,11 +91,11 @@ def _particles_s(cell: Cell, mean_c: float) -> float:
 
 
 @kernel
-def write_alone(
-    out: Estimate, row: int, cell: Cell, alone: Alone, model: Model, reading: Reading
+def write_lone(
+    out: Estimate, row: int, cell: Cell, lone: LoneCell, model: Model, reading: Reading
 ) -> None:
     _write_own(out, row, cell, model, reading)
-    charge, eod, bank = cell.charge, cell.eod, alone.gaussian_sum
+    charge, eod, bank = cell.charge, cell.eod, lone.gaussian_sum
     rated_ah, rest_c = model.capacity_ah, model.filter.rest_current_c
     out.mode = 1 if reading.load_c > rest_c else 2 if reading.load_c < -rest_c else 0
     out.soc, out.soc_sigma = soc.published(charge, model)
@@ -103,14 +103,15 @@ def write_alone(
     out.current_offset_a = charge.offset_c * rated_ah
     out.eod_s, out.eod_s_p05, out.eod_s_p95 = eod.median_s, eod.low_s, eod.high_s
     out.eod_s_steady = eod.steady_s
-    out.eod_s_pf = math.nan if math.isnan(eod.steady_s) else _particles_s(cell, alone.load.mean_c)
+    out.eod_s_pf = math.nan if math.isnan(eod.steady_s) else _particles_s(cell, lone.load.mean_c)
     now = Present(charge, bank, cell.resistance.scale, reading.temperature_c, 0.0)
     drive = drive_of(cell.branches, reading.load_c, reading.temperature_c)
     size = rated_ah * model.series_cells
     out.energy_wh = size * energy.energy_left(eod, now, model)
     out.discharge_power_w = size * energy.power_limit(now, model, drive, reading.voltage_v)
-    off_scale = charge.capacity * charge.fade - 1  # the published capacity waits for a cycle's end
-    share = math.sqrt(bank.p[MEAN, FADE, FADE] / charge.fade**2 + off_scale**2)
+    # The published capacity waits for a cycle's end.
+    off_scale = charge.capacity * charge.inverse_soh - 1
+    share = math.sqrt(bank.p[MEAN, INVERSE_SOH, INVERSE_SOH] / charge.inverse_soh**2 + off_scale**2)
     out.capacity_sigma_ah = share * out.capacity_ah
     charging_c = -cell.branches.x60
     out.full_s = math.nan

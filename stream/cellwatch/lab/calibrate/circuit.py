@@ -27,7 +27,7 @@ class CircuitFit(NamedTuple):
     tables: Tables
     x: Floats
     start: Floats  # these three, for each stretch
-    fade: Floats
+    inverse_soh: Floats
     resistance: Floats
 
 
@@ -43,14 +43,14 @@ class _Problem:
         self._models, self._stretches = compile_profiles([base]), stretches
         places, size = find_places(self._models, stretches)
         self.tables, self.points = Tables(base, size), choose_points(stretches)
-        own = [(p.start, p.fade, 0.0) for p in places]
+        own = [(p.start, p.inverse_soh, 0.0) for p in places]
         sigmas = [
-            (p.start_sigma, p.fade_sigma, 0.3 if s.order > AGED_AFTER else 0.03)
+            (p.start_sigma, p.inverse_soh_sigma, 0.3 if s.order > AGED_AFTER else 0.03)
             for p, s in zip(places, stretches, strict=True)
         ]
         self.prior = np.r_[self.tables.prior, np.ravel(own)]
         # All may stretch together, which lets the knee find its knots. `rescale` takes it back.
-        together = _STRETCH_SIGMA * np.ravel([(p.start - 1, p.fade, 0.0) for p in places])
+        together = _STRETCH_SIGMA * np.ravel([(p.start - 1, p.inverse_soh, 0.0) for p in places])
         covariance = np.diag(np.ravel(sigmas) ** 2) + np.outer(together, together)
         self.precision = block_diag(self.tables.precision, np.linalg.inv(covariance))
         self._first_own = len(self.tables.prior)
@@ -80,10 +80,10 @@ class _Problem:
     def voltage(self, x: Floats, shift: float = 0.0) -> tuple[Floats, dict]:
         """The model's voltage at the points, and the pieces that its derivatives need."""
         t, p, d = self.tables, self.points, self._drive
-        start, fade, log_resistance = self.own(x)[p.stretch].T
+        start, inverse_soh, log_resistance = self.own(x)[p.stretch].T
         t_knots, t_weights = self._temperature
         lags = np.exp((x[t.at["lag"]].reshape(2, -1)[:, t_knots] * t_weights).sum(2)).T * d[:, 3:5]
-        soc = start - fade * p.drawn - lags.sum(1) + shift
+        soc = start - inverse_soh * p.drawn - lags.sum(1) + shift
         s_knots, s_weights = _between(t.soc, soc)
         corners = (t_knots[:, :, None] * len(t.soc) + s_knots[:, None]).reshape(-1, 4)
         shares = (t_weights[:, :, None] * s_weights[:, None]).reshape(-1, 4)
@@ -164,5 +164,5 @@ def fit_circuit(
         if before - after < 3e-4 * before and damping < 1:
             break
     problem.rescale(x)
-    start, fade, log_resistance = problem.own(x).T
-    return CircuitFit(problem.tables, x, start, fade, np.exp(log_resistance))
+    start, inverse_soh, log_resistance = problem.own(x).T
+    return CircuitFit(problem.tables, x, start, inverse_soh, np.exp(log_resistance))

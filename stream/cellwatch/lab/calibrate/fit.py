@@ -64,7 +64,7 @@ def calibrate(
 def _traces(profile: Profile, stretches: Sequence[Stretch], fit: CircuitFit) -> list[Trace]:
     models, traces = compile_profiles([profile]), []
     for k, s in enumerate(stretches):
-        soc, drive = fit.start[k] - fit.fade[k] * counted(s), drive_of(models, s)
+        soc, drive = fit.start[k] - fit.inverse_soh[k] * counted(s), drive_of(models, s)
         terms = voltages(models, soc, drive, s.temperature_c)
         model_v = terms[:, :4] @ [1, 1, -fit.resistance[k], -fit.resistance[k]]
         ocv_v = voltages(models, soc, 0 * drive, s.temperature_c)[:, 0]
@@ -89,6 +89,6 @@ def _noise(traces: Sequence[Trace], fit: CircuitFit) -> dict[str, float]:
         if t.soc[0] - t.soc[-1] > 0.7 and t.stretch.order <= AGED_AFTER
     ]
     if deep:
-        spread = float(np.sqrt(np.mean((fit.fade[deep] - 1) ** 2)))
+        spread = float(np.sqrt(np.mean((fit.inverse_soh[deep] - 1) ** 2)))
         found["capacity_sigma"] = min(math.hypot(spread, _LEAST_CAPACITY_SIGMA), 0.2)
     return {name: float(f"{value:.2g}") for name, value in found.items()}

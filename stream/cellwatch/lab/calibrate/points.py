@@ -17,12 +17,12 @@ _BRANCHES = circuit.Branches.dtype
 
 
 class Place(NamedTuple):
-    """A prior on a stretch: soc = start - fade x drawn, counted from its anchor if any."""
+    """A prior on a stretch: soc = start - inverse_soh x drawn, counted from its anchor if any."""
 
     start: float
     start_sigma: float
-    fade: float
-    fade_sigma: float
+    inverse_soh: float
+    inverse_soh_sigma: float
 
 
 class Points(NamedTuple):
@@ -99,18 +99,18 @@ def find_places(models: NDArray, stretches: Sequence[Stretch]) -> tuple[list[Pla
     referenced = [np.isfinite(s.reference_soc).sum() > 10 for s in stretches]
     places = []
     for k, s in enumerate(stretches):
-        fade, aged = size / sizes[k][0] if k in sizes else 1.0, s.order > AGED_AFTER
+        inverse_soh, aged = size / sizes[k][0] if k in sizes else 1.0, s.order > AGED_AFTER
         # Held tight, or it would take up what is really charge out of reach. But a charge is
         # counted with another gain, and where references set the scale it is theirs that is held.
         loose = aged or s.drawn[-1] < -0.5
-        fade_sigma = 0.1 if loose else 0.025 if any(referenced) else 0.004
+        inverse_soh_sigma = 0.1 if loose else 0.025 if any(referenced) else 0.004
         if referenced[k]:
             places.append(_referenced(s))
         elif s.full_at is not None:
-            places.append(Place(1.0, 0.001, fade if aged else 1.0, fade_sigma))
+            places.append(Place(1.0, 0.001, inverse_soh if aged else 1.0, inverse_soh_sigma))
         else:
             start = 1 - size * (1 - _best_start(models, s, size, models[0]["empty_soc"]))
-            places.append(Place(start, 0.1, 1.0, fade_sigma))
+            places.append(Place(start, 0.1, 1.0, inverse_soh_sigma))
     return places, size
 
 

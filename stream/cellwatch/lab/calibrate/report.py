@@ -46,10 +46,10 @@ def fit_table(result: Calibration) -> Table:
 def fitted(result: Calibration) -> list[str]:
     profile, thermal = result.profile, result.thermal
     socs = np.concatenate([trace.soc for trace in result.traces]).clip(0, 1)
-    warmth = np.concatenate([trace.stretch.temperature_c for trace in result.traces])
+    temperatures_c = np.concatenate([trace.stretch.temperature_c for trace in result.traces])
     lines = [
         f"OCV and resistances, from {socs.min():.0%} to {socs.max():.0%} SOC and from "
-        f"{round(warmth.min())} to {round(warmth.max())} C.",
+        f"{round(temperatures_c.min())} to {round(temperatures_c.max())} C.",
         f"Noise levels: {1000 * profile.filter.voltage_noise_v:g} mV a reading, and the model's "
         "own error by SOC and temperature.",
     ]
@@ -65,7 +65,7 @@ def fitted(result: Calibration) -> list[str]:
 def unseen(result: Calibration, base_name: str, rejected: Counter[str]) -> list[str]:
     stretches = [trace.stretch for trace in result.traces]
     socs = np.concatenate([trace.soc for trace in result.traces])
-    warmth = np.concatenate([s.temperature_c for s in stretches])
+    temperatures_c = np.concatenate([s.temperature_c for s in stretches])
     empty = compiled.compile_profiles([result.profile])[0]["empty_soc"]
     holds_ah = (1 - empty) * result.profile.capacity_ah
     from_base = f"from {base_name}"
@@ -86,7 +86,7 @@ def unseen(result: Calibration, base_name: str, rejected: Counter[str]) -> list[
             sum(np.sum(np.abs(np.diff(s.current_c)) > 0.2) for s in stretches) < 50
         ),
         f"The tests span under 15 K, so the effect of temperature is mostly {from_base}.": (
-            np.ptp(warmth) < 15
+            np.ptp(temperatures_c) < 15
         ),
         f"No thermometer saw the cell warm up, so the thermal model is {from_base}.": (
             result.thermal is None

@@ -67,8 +67,8 @@ def train(
         raise CellwatchError("nothing to learn from: no cell has lost 2 % of its capacity yet")
     widening = fit_widening(trials)
     if trials:
-        band = {"band_scale": round(learned["shapes"].band_scale * widening, 3)}
-        learned["shapes"] = learned["shapes"].model_copy(update=band)
+        band = {"band_scale": round(learned["network"].band_scale * widening, 3)}
+        learned["network"] = learned["network"].model_copy(update=band)
         learned["trust"] = fit_trust(trials)
     trained = _with(profile, learned)
     progress(1.0)
@@ -96,7 +96,7 @@ def _hindsight(
     """Forecasts of ended lives by models that had not seen them, and the same by the prior."""
     dead = sorted((cell for cell in cells if cell.dead), key=lambda cell: cell.eol_cycle)
     folds = min(FOLDS, len(dead)) if len(dead) > 1 else 0
-    plain = _with(profile, {"shapes": None, "stages": None, "trust": {}})
+    plain = _with(profile, {"network": None, "stages": None, "trust": {}})
     trials, prior_trials = [], []
     for fold in range(folds):
         unseen = {cell.cell_id: cell for cell in dead[fold::folds]}
@@ -115,8 +115,8 @@ def _with(profile: Profile, fields: dict[str, Any]) -> Profile:
 
 def _learn(cells: Sequence[AgedCell], profile: Profile, prior: FadeNetwork) -> dict[str, Any]:
     learned: dict[str, Any] = dict(fit_priors(cells, profile.life))
-    if shapes := _network(cells, profile.eol_fraction, prior):
-        learned |= {"shapes": shapes, "trust": {}}
+    if network := _network(cells, profile.eol_fraction, prior):
+        learned |= {"network": network, "trust": {}}
     if (dead := [cell for cell in cells if cell.dead]) and (stages := _stages(dead)):
         learned["stages"] = stages
     return learned
@@ -130,7 +130,7 @@ def _network(cells: Sequence[AgedCell], limit: float, prior: FadeNetwork) -> Fad
     lessons = [lesson(cell, limit, cell.eol_cycle) for cell in cells if cell.dead]
     if living := [cell for cell in cells if not cell.dead and len(cell.moments)]:
         rough = fit_network(lessons, prior, rough=True) if lessons else None
-        forecaster = Forecaster(Life(shapes=rough), prior)
+        forecaster = Forecaster(Life(network=rough), prior)
         lessons += [x for cell in living for x in _futures(cell, limit, forecaster)]
     return fit_network(lessons, prior) if lessons else None
 

@@ -80,8 +80,8 @@ def fit_network(lessons: Sequence[Lesson], prior: FadeNetwork, rough: bool = Fal
     examples = stacked([alike, strangers])
     match = (np.arange(len(examples.log_left)) < len(alike.log_left)).astype(np.float32)
     weights = np.array(prior.weights, np.float32)
-    care = np.maximum(match, STRANGER_WEIGHT)
-    weights = _descend(rng, weights, prior.hidden, examples, match, care, steps)
+    loss_weight = np.maximum(match, STRANGER_WEIGHT)
+    weights = _descend(rng, weights, prior.hidden, examples, match, loss_weight, steps)
     return FadeNetwork(
         format_version=network.FORMAT,
         cells=max(round(counts.sum()), 1),
@@ -97,7 +97,7 @@ def _descend(
     hidden: int,
     examples: Examples,
     match: Weights,
-    care: Weights,
+    loss_weight: Weights,
     steps: int,
 ) -> Weights:
     layers = network.unpack(weights, hidden)
@@ -106,7 +106,7 @@ def _descend(
         batch = rng.integers(len(match), size=BATCH)
         inputs = examples.inputs[batch]
         first, second, outputs = network.forward(layers, inputs)
-        slope = _loss_slope(outputs, examples.log_left[batch], match[batch], care[batch])
+        slope = _loss_slope(outputs, examples.log_left[batch], match[batch], loss_weight[batch])
         gradient = backward(layers, inputs, first, second, slope)
         mean += 0.1 * (gradient - mean)
         square += max(0.01, 1 / step) * (gradient * gradient - square)
@@ -115,10 +115,12 @@ def _descend(
     return weights
 
 
-def _loss_slope(outputs: Weights, log_left: Weights, match: Weights, care: Weights) -> Weights:
+def _loss_slope(
+    outputs: Weights, log_left: Weights, match: Weights, loss_weight: Weights
+) -> Weights:
     """Pinball loss for the band, error over life for the middle, log loss for the match."""
     slope = np.empty_like(outputs)
-    slope[:, :3] = ((outputs[:, :3] > log_left[:, None]) - _LEVELS) * care[:, None]
+    slope[:, :3] = ((outputs[:, :3] > log_left[:, None]) - _LEVELS) * loss_weight[:, None]
     left = np.exp(np.minimum(outputs[:, 1], 15))
     slope[:, 1] *= 3 * np.minimum((left + 0.05) / (1 + np.exp(log_left)), 3)
     slope[:, 3] = 0.3 * (0.5 + 0.5 * np.tanh(0.5 * outputs[:, 3]) - match)

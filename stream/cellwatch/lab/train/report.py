@@ -11,7 +11,7 @@ from cellwatch.web.page import Block, Chart, Table, write_page
 MAX_LISTED = 5
 MAX_DRAWN = 100
 _TOPICS = {
-    "shapes": ("the shapes of lives", "no cell is far enough through its life"),
+    "network": ("the shapes of lives", "no cell is far enough through its life"),
     "stages": ("life stage by SVM and SVR", "that takes the telemetry of a whole life"),
     "fade_per_cycle": ("the rate of fade", "no cell has faded"),
     "recovery": ("recovery after rest", "no rests are seen to give capacity back"),

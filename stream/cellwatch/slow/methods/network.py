@@ -6,7 +6,7 @@ how they differ, and the gap between check-ups) to three percentiles of log(cycl
 seen), and to the log odds that the cell is like those it learned from. lab/train/network.py
 fits it.
 
-Profiles and health records call this method `shapes`.
+Stored profiles and health records call this method `shapes`.
 """
 
 import functools

@@ -23,7 +23,7 @@ def is_live(voltages: Floats) -> NDArray[np.bool_]:
 
 
 @dataclass
-class _Seen:
+class _Occupancy:
     live: NDArray[np.bool_]
     sent: NDArray[np.bool_]
     in_series: float  # the pack's voltage over that of a cell
@@ -39,12 +39,13 @@ class Slots:
         if self._unused is None:
             dark = ~is_live(voltages) & ~np.isnan(voltages)
             if not dark.any() or not any(
-                map(_has_dark_slot, _seen([(owners, voltages, voltages[:, 0])]).values())
+                map(_has_dark_slot, _occupancies([(owners, voltages, voltages[:, 0])]).values())
             ):
                 return
             # Only now is the whole file read ahead: a slot that ever shows a voltage is a cell.
             self._unused = {
-                pack: self._judged(pack, seen) for pack, seen in _seen(self._grids()).items()
+                pack: self._judged(pack, occupancy)
+                for pack, occupancy in _occupancies(self._grids()).items()
             }
         width = voltages.shape[1]
         for pack, rows in each_owner(owners, np.ones(len(voltages), bool)):
@@ -52,16 +53,16 @@ class Slots:
             for grid in (voltages, *others) if len(used) < width else ():
                 grid[rows, : len(used)], grid[rows, len(used) :] = grid[rows][:, used], np.nan
 
-    def _judged(self, pack: Any, seen: _Seen) -> NDArray[np.intp]:
-        dark = np.flatnonzero(seen.sent & ~seen.live)
-        if not len(dark) or not seen.live.any():
+    def _judged(self, pack: Any, occupancy: _Occupancy) -> NDArray[np.intp]:
+        dark = np.flatnonzero(occupancy.sent & ~occupancy.live)
+        if not len(dark) or not occupancy.live.any():
             return dark[:0]
-        unexplained = np.nan_to_num(seen.in_series - seen.live.sum())
+        unexplained = np.nan_to_num(occupancy.in_series - occupancy.live.sum())
         hidden = round(unexplained)
         if (
             0 < hidden <= len(dark)
             and abs(unexplained - hidden) < 0.3
-            and seen.live.sum() <= _MOST_SUMMED
+            and occupancy.live.sum() <= _MOST_SUMMED
         ):
             self._account.check(
                 f"{_slots(dark[:hidden])} of {pack} never shows a voltage, but the pack's voltage "
@@ -69,7 +70,7 @@ class Slots:
             )
             dark = dark[hidden:]
         if len(dark):
-            inside = seen.live[dark[0] :].any()
+            inside = occupancy.live[dark[0] :].any()
             self._account.note(
                 f"{_slots(dark)} never showed a voltage, and so held no cell."
                 + " The cells are numbered without them." * bool(inside)
@@ -77,28 +78,28 @@ class Slots:
         return dark
 
 
-def _has_dark_slot(seen: _Seen) -> bool:
-    return bool((seen.sent & ~seen.live).any())
+def _has_dark_slot(occupancy: _Occupancy) -> bool:
+    return bool((occupancy.sent & ~occupancy.live).any())
 
 
-def _seen(grids: Iterable[Grid]) -> dict[Any, _Seen]:
-    found: dict[Any, _Seen] = {}
+def _occupancies(grids: Iterable[Grid]) -> dict[Any, _Occupancy]:
+    found: dict[Any, _Occupancy] = {}
     for owners, voltages, pack_v in grids:
         live = is_live(voltages)
         for pack, rows in each_owner(owners, np.ones(len(voltages), bool)):
             sent = ~np.isnan(voltages[rows])
-            seen = _Seen(live[rows].max(axis=0), sent.max(axis=0), np.nan)
+            occupancy = _Occupancy(live[rows].max(axis=0), sent.max(axis=0), np.nan)
             total = np.where(live[rows], voltages[rows], 0).sum(axis=1)
             counts = pack_v[rows] / total * live[rows].sum(axis=1)
             if np.isfinite(counts).any():
-                seen.in_series = np.median(counts[np.isfinite(counts)])
+                occupancy.in_series = np.median(counts[np.isfinite(counts)])
             if before := found.get(pack):
-                seen = _Seen(
-                    _either(before.live, seen.live),
-                    _either(before.sent, seen.sent),
-                    seen.in_series,
+                occupancy = _Occupancy(
+                    _either(before.live, occupancy.live),
+                    _either(before.sent, occupancy.sent),
+                    occupancy.in_series,
                 )
-            found[pack] = seen
+            found[pack] = occupancy
     return found
 
 

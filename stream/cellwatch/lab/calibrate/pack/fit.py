@@ -28,7 +28,7 @@ _OTHER_PACK_V = 0.008  # the residuals are of the very readings that placed SOC,
 
 
 @dataclass(frozen=True)
-class Seen:
+class SettledPoints:
     """A pack's points, once its estimator had settled."""
 
     time: Floats
@@ -39,7 +39,7 @@ class Seen:
     temperature_c: Floats
 
     @classmethod
-    def of(cls, history: History) -> "Seen":
+    def of(cls, history: History) -> "SettledPoints":
         settled = _SETTLING_SHARE * history.points[-1].cycles
         points = [point for point in history.points if point.cycles >= settled]
         time, _, soc, pack_soc, voltage_v, drives = map(np.array, zip(*points, strict=True))
@@ -62,7 +62,7 @@ class Seen:
 class PackCalibration:
     profile: Profile
     history: History
-    seen: Seen
+    settled: SettledPoints
     soc: Floats  # of the points, on the profile's scale
     model_v: Floats  # and the voltage there, by the profile and by the base
     base_v: Floats
@@ -104,7 +104,7 @@ def _lacking(base: Profile, history: History, first_fault: str) -> str:
     )
     if (cycles := history.state.typical.cycles) < _LEAST_CYCLES:
         return f"went through only {cycles:.2f} of a full cycle. {needed}"
-    if (span := np.ptp(Seen.of(history).soc)) < _LEAST_SPAN:
+    if (span := np.ptp(SettledPoints.of(history).soc)) < _LEAST_SPAN:
         return f"used only {span:.0%} of its charge. {needed}"
     whole = history.state.answer
     if not _CAPACITIES[0] < (held := whole.cell_full - whole.cell_empty) < _CAPACITIES[1]:
@@ -116,9 +116,9 @@ def _lacking(base: Profile, history: History, first_fault: str) -> str:
 
 
 def _unfit(base: Profile, result: PackCalibration) -> str:
-    if (miss_v := result.seen.rmse_v(result.base_v)) > _OTHER_CHEMISTRY_V:
+    if (miss_v := result.settled.rmse_v(result.base_v)) > _OTHER_CHEMISTRY_V:
         return f"is {1000 * miss_v:.0f} mV from {base.name}. Give its chemistry as --profile."
-    if (miss_v := result.seen.rmse_v(result.model_v)) < _UNFIT_V:
+    if (miss_v := result.settled.rmse_v(result.model_v)) < _UNFIT_V:
         return ""
     return (
         f"is still {1000 * miss_v:.0f} mV from what was learned, so {base.name} does not fit it. "
@@ -127,16 +127,16 @@ def _unfit(base: Profile, result: PackCalibration) -> str:
 
 
 def _fitted(base: Profile, history: History) -> PackCalibration:
-    seen, model = Seen.of(history), Model(compile_profiles([base])[0])
-    usual_c = float(np.average(seen.temperature_c, weights=seen.moved))
+    settled, model = SettledPoints.of(history), Model(compile_profiles([base])[0])
+    usual_c = float(np.average(settled.temperature_c, weights=settled.moved))
     learned = Learned(base, model, history.state, usual_c)
     tables = learned.circuit(history.load_steps >= LEAST_STEPS)
     profile = base.model_copy(update={"ocv": learned.ocv(), "circuit": tables})
-    soc = learned.new_soc(seen.soc)
-    model_v = seen.model_v(profile, soc)
-    miss_v = np.hypot(seen.voltage_v - model_v, _OTHER_PACK_V)
-    residuals = Residuals(soc, miss_v, seen.temperature_c, seen.moved)
+    soc = learned.new_soc(settled.soc)
+    model_v = settled.model_v(profile, soc)
+    miss_v = np.hypot(settled.voltage_v - model_v, _OTHER_PACK_V)
+    residuals = Residuals(soc, miss_v, settled.temperature_c, settled.moved)
     error_v = error_table(np.array(tables.soc), np.array(tables.error_v), [residuals])
     tables = tables.model_copy(update={"error_v": figures(error_v)})
     profile = profile.model_copy(update={"circuit": tables})
-    return PackCalibration(profile, history, seen, soc, model_v, seen.model_v(base, soc))
+    return PackCalibration(profile, history, settled, soc, model_v, settled.model_v(base, soc))

@@ -34,14 +34,15 @@ def pack_table(result: PackCalibration, followed: Followed) -> Table:
 
 
 def fitted(result: PackCalibration) -> list[str]:
-    seen, whole, rated_ah = result.seen, result.history.state.answer, result.profile.capacity_ah
+    settled, whole = result.settled, result.history.state.answer
+    rated_ah = result.profile.capacity_ah
     coldest_c, hottest_c = _temperatures_c(result)
     return [
         f"OCV, resistance and hysteresis of the typical cell of pack {result.history.pack_id}, "
-        f"from {seen.pack_soc.min():.0%} to {seen.pack_soc.max():.0%} SOC and from "
+        f"from {settled.pack_soc.min():.0%} to {settled.pack_soc.max():.0%} SOC and from "
         f"{coldest_c:.0f} to {hottest_c:.0f} C.",
-        f"The model's own error. It is {1000 * seen.rmse_v(result.model_v):.1f} mV RMS from the "
-        f"readings, where the base profile is {1000 * seen.rmse_v(result.base_v):.1f} mV.",
+        f"The model's own error. It is {1000 * settled.rmse_v(result.model_v):.1f} mV RMS from the "
+        f"readings, where the base profile is {1000 * settled.rmse_v(result.base_v):.1f} mV.",
         f"The pack holds {whole.capacity * rated_ah:.4g} Ah, with a sigma of "
         f"{whole.capacity_sigma * rated_ah:.2g} Ah. The profile keeps the rating of "
         f"{rated_ah:g} Ah, against which health is measured.",
@@ -49,14 +50,14 @@ def fitted(result: PackCalibration) -> list[str]:
 
 
 def _temperatures_c(result: PackCalibration) -> list[float]:
-    return np.quantile(result.seen.temperature_c, [0.01, 0.99]).tolist()
+    return np.quantile(result.settled.temperature_c, [0.01, 0.99]).tolist()
 
 
 def unseen(result: PackCalibration, followed: Followed, base_name: str) -> list[str]:
-    history, socs, rejected = result.history, result.seen.pack_soc, followed.rejected
+    history, socs, rejected = result.history, result.settled.pack_soc, followed.rejected
     cycles, (coldest_c, hottest_c) = history.state.typical.cycles, _temperatures_c(result)
     from_base = f"from {base_name}"
-    base_miss_v = result.seen.rmse_v(result.base_v)
+    base_miss_v = result.settled.rmse_v(result.base_v)
     doubts = {
         f"The cells are {1000 * base_miss_v:.0f} mV {from_base}, which is much for cells of one "
         "chemistry. Check that of --profile.": base_miss_v > _OTHER_CHEMISTRY_V,
@@ -90,6 +91,6 @@ def page(result: PackCalibration, followed: Followed, doubts: list[str]) -> list
         *profile_blocks(result.profile, fitted(result), doubts),
         pack_table(result, followed),
         voltage_chart(
-            title, result.seen.time[last], result.seen.voltage_v[last], result.model_v[last]
+            title, result.settled.time[last], result.settled.voltage_v[last], result.model_v[last]
         ),
     ]
