@@ -33,7 +33,7 @@ def simulated(profile, hours, *, step_s=10.0, cells=1, **more):
     fleet = SimulatedFleet(profile, cells, step_s=step_s, **more)
     samples = fleet.advance(round(3600 * hours / step_s))
     truth = {f"true_{name}": values for name, values in fleet.truth().items()}
-    return pd.DataFrame(samples.rows)[COLUMNS].assign(cell_id=samples.cell_ids, **truth)
+    return pd.DataFrame(samples.rows)[COLUMNS].assign(cell_id=samples.ids, **truth)
 
 
 def run(profile, table, every_s=0):

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -72,3 +74,57 @@ def test_capacities_give_health_and_the_fleet():
 def test_a_wrong_table_names_the_cause(columns, cause):
     with pytest.raises(CellwatchError, match=cause):
         Monitor(nmc()).feed_table(columns)
+
+
+@pytest.fixture(scope="module")
+def van():
+    return simulated_pack("van", 4, "weak_cell:2:0.3").advance(1500)
+
+
+@pytest.mark.parametrize("form", ["arrays", "lists", "arrow", "numbered"])
+def test_a_table_of_a_pack_gives_what_its_messages_do(van, form):
+    table = {name: values for name, values in vars(van).items() if name != "pack_id"}
+    if form in ("lists", "arrow"):
+        table = (pd.DataFrame if form == "lists" else pa.Table.from_pylist)(van.messages())
+    elif form == "numbered":
+        for name in "cell_voltages_v", "cell_temperatures_c":
+            table |= {f"{name}{n}": column for n, column in enumerate(table.pop(name).T, 1)}
+    expected = Monitor(nmc(), every_s=600).feed(van.messages())
+    assert expected.packs and expected.health
+    assert Monitor(nmc(), every_s=600).feed_table(table, pack_id="van") == expected
+
+
+@pytest.mark.parametrize(
+    ("voltages", "said"),
+    [([[3.7, 3.7], [3.7]], "one length"), ([3.7, 3.7], "a list"), ([[3.7]], "equally long")],
+)
+def test_a_pack_of_the_wrong_shape_is_refused(voltages, said):
+    table = {"time": [0, 1], "current_a": [0, 0], "cell_voltages_v": voltages}
+    with pytest.raises(CellwatchError, match=said):
+        Monitor(nmc()).feed_table(table)
+
+
+def test_a_bad_row_of_a_pack_is_rejected_with_its_place():
+    table = {"time": [0, 10], "current_a": 1, "cell_voltages_v": np.array([[3.7, 3.7], [3.7, 99]])}
+    (rejected,) = Monitor(nmc()).feed_table(table).rejected
+    assert (rejected["cell_id"], rejected["source"]) == ("pack/2", {"row": 1})
+
+
+def test_a_pickled_monitor_carries_on_as_if_nothing_had_happened(van):
+    messages, monitor = van.messages(), Monitor(nmc(), every_s=600)
+    copy = pickle.loads(pickle.dumps(monitor))
+    for start in range(0, 1500, 500):
+        assert copy.feed(messages[start:][:500]) == monitor.feed(messages[start:][:500])
+        pickle.dumps(copy)  # which must not spoil the next
+        copy = pickle.loads(pickle.dumps(copy))
+    assert copy.fleet() == monitor.fleet() is not None
+
+
+def test_a_damaged_or_newer_pickle_is_refused(van):
+    monitor = Monitor(nmc())
+    monitor.feed(van.messages()[:5])
+    saved = monitor.__getstate__()
+    damaged = saved | {"state": saved["state"] | {b"fast/van/1": b"rubbish"}}
+    for state, said in (damaged, "damaged"), (saved | {"format_version": 2}, "newer"):
+        with pytest.raises(CellwatchError, match=said):
+            Monitor.__new__(Monitor).__setstate__(state)

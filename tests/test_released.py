@@ -22,14 +22,14 @@ from cellwatch.cli.main import build_app
 from cellwatch.config.profiles import builtin_names, load_profile, save_profile
 from cellwatch.config.settings import Settings, load_settings
 from cellwatch.config.toml import keys_of
+from cellwatch.engine.state.format import unseal
+from cellwatch.engine.state.layout import Layout
 from cellwatch.kafka.topics import TOPICS
-from cellwatch.kafka.worker.monitoring.metrics import Metrics
+from cellwatch.metrics import Metrics
 from cellwatch.notify.database import FILE
 from cellwatch.site.run import opened
 from cellwatch.site.store import read_records
 from cellwatch.sources.simulator.pack import SimulatedPack
-from cellwatch.wire.layout import Layout
-from cellwatch.wire.state import unseal
 from tests.data import ROOT
 from tests.kafka.fleets import ageing_fleet, replayed
 from tests.kafka.worker.test_partition import Bench
@@ -95,7 +95,7 @@ def test_a_stored_file_opens_whole(release, name, load):
 def test_every_saved_field_has_its_place_today(release):
     saved = json.loads(gzip.decompress((release / "changelog.json.gz").read_bytes()))
     partition = Bench().partition
-    today = {name for layout in partition.layouts for name in field_names(layout)}
+    today = {name for layout in partition.state.layouts for name in field_names(layout)}
     layouts = [
         Layout(bytes(unseal(key.encode(), base64.b64decode(value))))
         for key, value in saved.items()
@@ -115,7 +115,12 @@ def test_cells_carry_on_from_their_saved_state(release):
     bench.changelog = {key.encode(): base64.b64decode(value) for key, value in saved.items()}
     bench.restart()
     partition = bench.partition
-    assert len(partition.fast.table) == len(partition.slow.table) == len(partition.fleet) == 4
+    assert (
+        len(partition.state.fast.table)
+        == len(partition.state.slow.table)
+        == len(partition.state.fleet)
+        == 4
+    )
     for source, position in partition.positions.items():
         bench.topics[bench.context.name_of(source)] = [(None, None)] * position
     bench.topics["telemetry"] += messages[SAVED_AFTER:]
@@ -139,7 +144,7 @@ def test_a_site_carries_on_from_its_folder(saved, tmp_path):
         layouts = [
             Layout(bytes(unseal(k, v))) for k, v in state.items() if k.startswith(b"layout/")
         ]
-        today = {name for layout in Bench().partition.layouts for name in field_names(layout)}
+        today = {name for layout in Bench().partition.state.layouts for name in field_names(layout)}
         assert len(layouts) == 4 and {n for each in layouts for n in field_names(each)} <= today
         assert list(ledger.store.journal()) and len(ledger.notifier.unsent)
         ledger.recover()

@@ -18,10 +18,10 @@ import numpy as np
 from scipy.signal import lfilter
 
 from cellwatch.config.profiles import load_profile
+from cellwatch.engine.stages import Engine
 from cellwatch.fleet.planning import plan
 from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.records import Record
-from cellwatch.pack.stage import PackStage
 from cellwatch.slow.stage import SlowStage
 from cellwatch.sources.simulator.pack import SimulatedPack
 from cellwatch.sources.simulator.uses import USES
@@ -115,10 +115,10 @@ def watched_pack(law: str, chemistry: str, room_c: float, seed: int) -> AgeingPa
     day, temperature_c, soh, end = _truth(law, chemistry, room_c, rng, None, every_days)
     step_s = STEP_S[chemistry]
     pack = SimulatedPack(profile, pack_id, CELLS, step_s=step_s, start_time=START_S, use=use)
-    stage, events = PackStage(ProfileSet(profile), pace=1e12), []
+    stage, events = Engine(ProfileSet(profile), pace=1e12, joined=False), []
     for k in range(end):
         pack.age_to(soh[:, k], 3 - 2 * soh[:, k], temperature_c[k])
-        samples = pack.advance(every_days * DAY_S // step_s).samples()
+        samples = pack.advance(every_days * DAY_S // step_s).readings()
         events += [cycle for _, cycle in stage.step(samples)["cycles"]]
     return AgeingPack(events, float(day[end]), f"{pack_id}/{soh[:, end].argmin() + 1}")
 

@@ -28,9 +28,8 @@ from cellwatch.kafka.local import LocalBroker
 from cellwatch.kafka.outbox import Message
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 from cellwatch.sources.simulator.pack import SimulatedPack
-from cellwatch.wire.telemetry import to_messages
 from tools.compare import Verdict, judge
-from tools.rig import CELLWATCH, Rig, Worker, gateway_messages, pack_messages, until
+from tools.rig import CELLWATCH, Rig, Worker, cell_messages, gateway_messages, pack_messages, until
 
 PARTITIONS = 6
 SESSION_S = 3
@@ -222,7 +221,7 @@ class Gateway:
         for k, pack in enumerate(self._packs):
             readings = pack.advance(steps)
             if k % 2:
-                split = list(to_messages(readings.samples()))
+                split = cell_messages(readings.readings())
                 messages += split[: -_PACK_CELLS // 2]
                 self._held += split[-_PACK_CELLS // 2 :]
             else:

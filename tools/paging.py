@@ -22,7 +22,7 @@ from prometheus_client import generate_latest
 
 from cellwatch.alerts.record import SEVERITY
 from cellwatch.kafka.local import HOST, free_port
-from cellwatch.kafka.worker.monitoring.metrics import Metrics
+from cellwatch.metrics import Metrics
 from tools.rig import until
 
 SHIPPED = Path(__file__).parents[1] / "deploy/prometheus"

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from cellwatch.engine.stages import Engine
 from cellwatch.fast.discharge import regression
-from cellwatch.fast.stage import FastStage
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from tools.public_data import DATA, profile_of
 
 CELLS = (6, 33, 40, 43, 44, 45, 47, 48, 54, 56)
@@ -15,12 +15,12 @@ CELLS = (6, 33, 40, 43, 44, 45, 47, 48, 54, 56)
 def lessons(number):
     """The regressors at each stage, and the change that followed, for comparable discharges."""
     table = pd.read_parquet(DATA / "nasa" / f"B{number:04}.parquet")
-    samples = Samples.from_columns(table.pop("cell_id"), **table)
-    first, second = (FastStage(ProfileSet(profile_of("nasa")), 1e12) for _ in range(2))
+    samples = Readings.from_columns(table.pop("cell_id"), **table)
+    first, second = (Engine(ProfileSet(profile_of("nasa")), 1e12) for _ in range(2))
     start = 0
     for row, cycle in first.step(samples)["cycles"]:
         second.step(samples[start : row + 1])
-        start, state = row + 1, second.table.annex.rows["regression"][1]
+        start, state = row + 1, second.state.fast.table.annex.rows["regression"][1]
         if (
             cycle["delivered_ah"]
             and state["last_change"]

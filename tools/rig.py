@@ -23,7 +23,7 @@ from cellwatch.config.settings import load_settings
 from cellwatch.kafka import record, topics
 from cellwatch.kafka.client import new_producer, run_async, started
 from cellwatch.kafka.outbox import Message, Outbox, partition_of
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.sources.simulator.readings import PackReadings
 
 T = TypeVar("T")
@@ -42,15 +42,28 @@ def until(found: Callable[[], T], what: str, timeout_s: float = 180, every_s: fl
     return result
 
 
-def gateway_messages(samples: Samples) -> list[Message]:
+def gateway_messages(samples: Readings) -> list[Message]:
     """One plain JSON message a sample, rounded as a good sensor would."""
     names = ("cell_id", *_DIGITS)
     columns = [samples.rows[name].round(digits).tolist() for name, digits in _DIGITS.items()]
     return [
         # A copy, since orjson's own bytes hold on to a far larger buffer.
         (row[0].encode(), memoryview(orjson.dumps(dict(zip(names, row, strict=True)))).tobytes())
-        for row in zip(samples.cell_ids, *columns, strict=True)
+        for row in zip(samples.ids, *columns, strict=True)
     ]
+
+
+def cell_messages(readings: Readings) -> list[Message]:
+    """Packs as release 0.2.0's `bridge` and `publish` sent them: a message for each cell."""
+    messages = []
+    for row, pack_id in enumerate(readings.ids):
+        line, cells = readings.rows[row], readings.cells_of(row)
+        shared = {n: float(line[n]) for n in ("time", "current_a", "pack_median_v", "pack_cells")}
+        own = readings.cell_voltages_v[cells].tolist(), readings.cell_temperatures_c[cells].tolist()
+        for cell_id, volts, celsius in zip(readings.cell_ids_of(row), *own, strict=True):
+            message = {"cellwatch": 1, "cell_id": cell_id, "voltage_v": volts, **shared}
+            messages.append((pack_id.encode(), orjson.dumps(message | {"temperature_c": celsius})))
+    return messages
 
 
 def pack_messages(readings: PackReadings) -> list[Message]:

@@ -9,23 +9,26 @@ import contextlib
 import logging
 import sys
 
+import numpy as np
+
 from cellwatch.config.settings import Settings
+from cellwatch.engine.stages import Engine
 from cellwatch.jit import compiled_mark
-from cellwatch.model.samples import Samples
-from cellwatch.pipeline import Pipeline
+from cellwatch.model.reading import Readings
+from cellwatch.wire.packs import with_cells
 
 log = logging.getLogger(__name__)
 
 
-def _run_cells(pipeline: Pipeline) -> None:
-    pipeline.feed(Samples.from_columns("cell", time=0, voltage_v=3.7, current_a=0))
+def _run_cells(engine: Engine) -> None:
+    engine.step(Readings.from_columns("cell", time=0, voltage_v=3.7, current_a=0))
     cycles = [{"cell_id": "cell", "cycle": n, "capacity_ah": 3 - n / 100} for n in range(1, 20)]
-    pipeline.feed_cycles(cycles)
+    engine.step_cycles(cycles)
 
 
-def _run_packs(pipeline: Pipeline) -> None:
-    reading = {"voltage_v": 3.7, "current_a": 0, "pack_median_v": 3.7, "pack_cells": 2}
-    pipeline.feed(Samples.from_columns(["pack/1", "pack/2"], time=[0, 0], **reading))
+def _run_packs(engine: Engine) -> None:
+    rows = Readings.from_columns("pack", time=0, current_a=0).rows
+    engine.step(with_cells(["pack"], rows, np.full((1, 2), 3.7), None))
 
 
 _PARTS = {"cells": _run_cells, "packs": _run_packs}
@@ -34,7 +37,7 @@ _COMPILED = "fast", "slow", "pack"
 
 def _run(*parts: str) -> None:
     for part in parts:
-        _PARTS[part](Pipeline(Settings().profiles(), 0))
+        _PARTS[part](Engine(Settings().profiles(), 0))
 
 
 async def compile_apart(*, side_by_side: bool) -> None:

@@ -64,4 +64,4 @@ def test_a_worn_rack_gives_way_to_a_new_one(monkeypatch):
     monkeypatch.setattr(site, "_REPLACED_AT_H", 1)
     oldest = racks.racks[-1].cell_ids
     assert racks.replace_worn() == oldest
-    assert racks.step()[0].cell_ids[0] == "rack-5/1"
+    assert racks.step()[0].ids[0] == "rack-5/1"

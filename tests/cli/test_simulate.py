@@ -86,10 +86,10 @@ def test_a_file_of_packs_reads_back_as_their_samples(tmp_path, suffix):
     words = "--packs=2 --cells-per-pack=3 --hours=2 --step=60 --fault=weak_cell:2/3:0.2 --truth"
     assert "720 samples" in simulate(*words.split(), "--out", path).stdout
     pack = SimulatedPack(nmc(), "pack-2", 3, faults=["weak_cell:3:0.2"])
-    made = pack.advance(120).samples()
+    made = pack.advance(120).readings()
     (batch,) = read_files([path], InputSettings())
-    own = [cell.startswith("pack-2/") for cell in batch.samples.cell_ids]
-    pd.testing.assert_frame_equal(pd.DataFrame(batch.samples.rows[own]), pd.DataFrame(made.rows))
+    own = [cell.startswith("pack-2/") for cell in batch.readings.ids]
+    pd.testing.assert_frame_equal(pd.DataFrame(batch.readings.rows[own]), pd.DataFrame(made.rows))
 
     table = READERS[suffix](path)
     sound, weak = (table[table.pack_id == name] for name in ("pack-1", "pack-2"))

@@ -5,7 +5,7 @@ import functools
 import orjson
 
 from cellwatch.config.profiles import load_profile
-from cellwatch.pipeline import Pipeline
+from cellwatch.engine.stages import Engine
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 from cellwatch.wire.decode import Decoder
 from cellwatch.wire.encode import encode
@@ -28,11 +28,11 @@ def sample(cell_id, time, voltage_v=3.7):
 def replayed(settings, messages):
     """Lines by stream, from one pass with no broker."""
     keys, values = zip(*messages, strict=True)
-    samples = Decoder(settings.input).decode(values, keys, need_key=False).samples
-    pipeline = Pipeline(settings.profiles(), settings.pace())
-    output = pipeline.feed(samples)
+    samples = Decoder(settings.input).decode(values, keys, need_key=False).readings
+    engine = Engine(settings.profiles(), settings.pace())
+    output = engine.step(samples)
     lines = {name: [encode(record) for _, record in output.get(name, ())] for name in ORDERED}
-    return lines | {"fleet": list(map(encode, pipeline.fleet()))}
+    return lines | {"fleet": list(map(encode, engine.fleet()))}
 
 
 def assert_as_replayed(rig, messages, *, duplicates=False):

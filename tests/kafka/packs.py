@@ -7,8 +7,7 @@ import orjson
 from cellwatch.config.profiles import load_profile
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 from cellwatch.sources.simulator.pack import SimulatedPack
-from cellwatch.wire.telemetry import to_messages
-from tools.rig import gateway_messages, pack_messages
+from tools.rig import cell_messages, gateway_messages, pack_messages
 
 STEP_S = 300
 
@@ -24,7 +23,7 @@ def reading(pack_id, time, voltages):
 
 
 def share(cell_id, time, cells=None):
-    """One cell's part of a reading, as `publish` sends it."""
+    """One cell's part of a reading, as release 0.2.0's `publish` sent it."""
     message = {"cellwatch": 1, "cell_id": cell_id, "time": time, "current_a": 0.1}
     message |= {"voltage_v": 3.7, "pack_median_v": 3.7} | ({"pack_cells": cells} if cells else {})
     return cell_id.rpartition("/")[0].encode(), orjson.dumps(message)
@@ -65,12 +64,12 @@ def untidy_site(steps=900):
             whole = [_changed(whole[0], lambda voltages: voltages[:5])]
         elif 200 < step < 260:
             whole = [_changed(whole[0], lambda voltages: [None, *voltages[1:]])]
-        split = list(to_messages(shed.advance(1).samples()))
+        split = cell_messages(shed.advance(1).readings())
         if step % 37 == 5:
             del split[step % 4]
         elif step % 41 == 7:
             split.insert(2, split[step % 3])
-        unsized = without_size(to_messages(old.advance(1).samples()))
+        unsized = without_size(cell_messages(old.advance(1).readings()))
         whole *= 1 + (step % 53 == 9)
         between = [*unsized[:1], *whole, *gateway_messages(lone.advance(1))]
         messages += [*split[:2], *between, *split[2:], *unsized[1:]]

@@ -6,7 +6,7 @@ import pytest
 
 from cellwatch.lab import sensitivity
 from cellwatch.lab.sensitivity import CAPACITY, GAIN, OCV, TEMPERATURE, Piece, study
-from cellwatch.model.samples import SAMPLE, Samples
+from cellwatch.model.reading import Readings
 from tests.cli.running import cellwatch
 from tests.slow.lives import PROFILE, events_of, fading
 
@@ -16,7 +16,7 @@ def by_change(found):
 
 
 def test_life_moves_as_the_closed_forms_say():
-    piece = Piece(Samples([], np.empty(0, SAMPLE)), np.empty(0), events_of(fading(200)))
+    piece = Piece(Readings.joined([]), np.empty(0), events_of(fading(200)))
     rows = by_change(study([piece], PROFILE))
     assert {factor for factor, _ in rows} == {CAPACITY, TEMPERATURE}
     # A limit 5 % higher takes a fifth of the headroom.

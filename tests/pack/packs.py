@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cellwatch import load_profile
+from cellwatch.engine.stages import Engine
 from cellwatch.model.profile import ProfileSet
-from cellwatch.pipeline import Pipeline
 from cellwatch.sources.simulator.pack import SimulatedPack
 
 DAY_S = 86400
@@ -46,7 +46,7 @@ def simulate(profile, days, cells=4, step_s=120, **more):
 
 
 def follow(profile, readings, truth, every_s=600):
-    output = Pipeline(ProfileSet(profile), every_s).feed(readings.samples())
+    output = Engine(ProfileSet(profile), every_s).step(readings.readings())
     streams = {name: [record for _, record in pairs] for name, pairs in output.items()}
     packs = pd.DataFrame(streams["packs"])
     for name in ("soc", "capacity_ah", "imbalance_ah"):

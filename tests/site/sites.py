@@ -9,7 +9,7 @@ import aiohttp
 import orjson
 
 from cellwatch.config.settings import Settings
-from cellwatch.pipeline import Pipeline
+from cellwatch.engine.stages import Engine
 from cellwatch.site.run import Service, opened
 from cellwatch.site.store import read_records
 from cellwatch.sources.simulator.pack import SimulatedPack
@@ -39,19 +39,19 @@ def sick_pack(end=1.7e9):
 
 
 def samples_of(lines):
-    return Decoder(Settings().input).decode(lines, (), need_key=False).samples
+    return Decoder(Settings().input).decode(lines, (), need_key=False).readings
 
 
 def replayed(settings, lines):
-    """The pipeline after those messages, and its records."""
-    pipeline = Pipeline(settings.profiles(), settings.pace())
-    output = pipeline.feed(samples_of(lines))
-    return pipeline, {name: [record for _, record in pairs] for name, pairs in output.items()}
+    """The engine after those messages, and its records."""
+    engine = Engine(settings.profiles(), settings.pace())
+    output = engine.step(samples_of(lines))
+    return engine, {name: [record for _, record in pairs] for name, pairs in output.items()}
 
 
 def assert_equals_replay(folder, settings, lines):
     """The records that are kept whole, the latest of the others, and every byte of the state."""
-    pipeline, records = replayed(settings, lines)
+    engine, records = replayed(settings, lines)
     with opened(folder, settings) as ledger:
         ledger.recover()
         for stream in WHOLE:
@@ -60,15 +60,15 @@ def assert_equals_replay(folder, settings, lines):
         latest = {record["cell_id"]: record for record in records["estimates"]}
         assert {cell_id: cell.estimate for cell_id, cell in ledger.view.cells.items()} == latest
         assert [pack.record for pack in ledger.view.packs.values()] == records["packs"][-1:]
-        assert ledger.core.fleet.records == pipeline.fleet()
+        assert ledger.engine.state.fleet.records == engine.fleet()
         tables = zip(
-            (ledger.core.fast.table, ledger.core.slow.table),
-            (pipeline.fast.table, pipeline.slow.table),
+            (ledger.engine.state.fast.table, ledger.engine.state.slow.table),
+            (engine.state.fast.table, engine.state.slow.table),
             strict=True,
         )
         for (ours, theirs), cell_id in itertools.product(tables, latest):
             assert cell_id not in theirs or ours.dump(cell_id) == theirs.dump(cell_id)
-        assert ledger.core.packs.table.dump("home-2") == pipeline.packs.table.dump("home-2")
+        assert ledger.engine.state.packs.table.dump("home-2") == engine.packs.table.dump("home-2")
 
 
 @contextlib.asynccontextmanager

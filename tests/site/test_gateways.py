@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from cellwatch.pipeline import Pipeline
+from cellwatch.engine.stages import Engine
 from cellwatch.sources.gateways.mqtt.translate import Translator
 from tests.notify.desk import Desk
 from tests.site.sites import running, settings_of, until
@@ -15,7 +15,7 @@ def test_a_parked_car_whose_values_never_change_is_silent_only_once_it_stops(tmp
     desk = Desk(tmp_path, notify={"urls": [receiver.url()]}, mqtt={"sources": [{"preset": "ovms"}]})
     settings, sent = desk.settings, arrivals(*gateways.parked_ovms(warming_k=0))
     translator = Translator(settings.mqtt.sources, settings.input)
-    pipeline, desk.now = Pipeline(settings.profiles(), settings.pace()), gateways.T0
+    engine, desk.now = Engine(settings.profiles(), settings.pace()), gateways.T0
     desk.restart()
 
     def pass_minutes(minutes):
@@ -23,7 +23,7 @@ def test_a_parked_car_whose_values_never_change_is_silent_only_once_it_stops(tmp
             come = [one for one in sent if desk.now <= one.time < desk.now + 60]
             desk.wait(60)
             for samples, _ in translator.translate(come, desk.now):
-                output = pipeline.feed(samples).items()
+                output = engine.step(samples).items()
                 desk.take(**{name: [record for _, record in pairs] for name, pairs in output})
 
     with contextlib.closing(desk.database):

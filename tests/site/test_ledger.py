@@ -85,7 +85,7 @@ def test_state_of_another_capacity_is_dropped_only_when_asked(tmp_path):
     with opened(tmp_path, other, reset_state=True) as ledger:
         ledger.recover()
     with opened(tmp_path, other) as ledger:
-        assert not len(ledger.core) and not ledger.view.packs
+        assert not len(ledger.engine) and not ledger.view.packs
     assert {record["reason"] for record in read_records(tmp_path, "rejected")} == {"state_reset"}
 
 
@@ -102,4 +102,4 @@ def test_cells_past_the_limit_are_rejected_and_retired_ones_make_room(tmp_path):
         assert not feed(ledger, [sample("c")])
     with opened(tmp_path, settings) as ledger:
         ledger.recover()
-        assert list(ledger.view.cells) == list(ledger.core.fast.table.slot_of) == ["c"]
+        assert list(ledger.view.cells) == list(ledger.engine.state.fast.table.slot_of) == ["c"]

@@ -29,7 +29,7 @@ def test_workers_carry_on_to_the_records_of_replay(tmp_path, broker, prefix, rec
     with Rig(tmp_path, broker, prefix, **CELL, **tables) as rig:
         with opened(folder, rig.settings) as ledger, ledger.entry(loading=True):
             ledger.feed(samples_of(before))
-            assert len(ledger.core.fleet)
+            assert len(ledger.engine.state.fleet)
         move = "move", "--data", folder, "--settings", rig.path
         assert "Moved 20 cells" in cellwatch(*move).stdout
         assert "already holds state" in cellwatch(*move).stderr
@@ -67,11 +67,11 @@ def test_workers_carry_on_to_the_records_of_replay(tmp_path, broker, prefix, rec
         assert receiver.titles() == ["Weak cell: pack home-2, cell 11"]
 
         rig.settle()
-        pipeline, expected = replayed(rig.settings, before + after)
+        engine, expected = replayed(rig.settings, before + after)
         for stream in "cycles", "health":
             assert rig.records(stream) == expected[stream]
         later = expected["estimates"][len(replayed(rig.settings, before)[1]["estimates"]) :]
         assert sorted(rig.lines("estimates")) == sorted(map(orjson.dumps, later))
-        assert rig.records("fleet")[-1:] == pipeline.fleet()
+        assert rig.records("fleet")[-1:] == engine.fleet()
         assert not rig.records("rejected") and "ERROR" not in worker.log
     rig.delete()

@@ -58,7 +58,7 @@ def test_telemetry_and_metrics_are_behind_the_guard(tmp_path):
             foreign = token | {"Sec-Fetch-Site": "cross-site"}
             assert (await post(client, [line], headers=foreign))[0] == 403
             assert (await post(client, [line] + [b""] * 200_000, headers=token))[0] == 413
-            assert not len(ledger.core)
+            assert not len(ledger.engine)
             assert (await post(client, [line], headers=token))[0] == 200
             assert (await client.get("/metrics", headers=token)).ok
 

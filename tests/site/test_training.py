@@ -16,14 +16,14 @@ def test_a_site_takes_a_profile_trained_on_its_folder_and_keeps_its_state(tmp_pa
     with opened(site, Settings(profile="generic-lfp", capacity_ah=100)) as ledger:
         with ledger.entry():
             ledger.feed_cycles(old + young)
-        before = ledger.core.slow.table.dump("p30/1")
+        before = ledger.engine.state.slow.table.dump("p30/1")
         cell = "--profile", "generic-lfp", "--capacity-ah", "100"
         with pytest.raises(SystemExit, match=r"^0$"):  # while the site holds the folder
             build_app()(["train", str(site), *cell, "--no-report", "--out", str(out)])
     assert "Packs: 3," in capsys.readouterr().out
 
     with opened(site, Settings(profile=str(out))) as ledger:
-        assert ledger.core.slow.table.dump("p30/1") == before
+        assert ledger.engine.state.slow.table.dump("p30/1") == before
         with ledger.entry():
             ledger.feed_cycles([later])
     *_, untrained, trained = read_records(site, "health")

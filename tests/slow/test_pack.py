@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cellwatch.engine.state.format import unseal
+from cellwatch.engine.state.layout import Layout
 from cellwatch.fleet.stage import FleetStage
 from cellwatch.model.profile import ProfileSet
 from cellwatch.slow.pack.prior import Prior
 from cellwatch.slow.stage import SlowStage
-from cellwatch.wire.layout import Layout
-from cellwatch.wire.state import unseal
 from tests.data import ROOT
 from tests.slow.packs import PROFILES, fading, pack_events, run, scores
 from tools import ageing_packs

@@ -11,7 +11,7 @@ from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import new_consumer, new_producer, started
 from cellwatch.kafka.outbox import partition_of
 from cellwatch.kafka.topics import TOPICS, ensure_topics
-from cellwatch.model.replacement import Replacement
+from cellwatch.model.events import Replacement
 from cellwatch.web import feed
 from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.kafka_actions import KafkaActions

@@ -22,8 +22,11 @@ JSON = st.recursive(
 )
 SAMPLE = {"cell_id": "c17", "time": 100.25, "voltage_v": 3.712, "current_a": 2.01}
 PACK = {"pack_id": "p", "time": 100.25, "cell_voltages_v": [3.3, 3.1, 3.2], "current_a": 2.01}
+ONE_CELL = SAMPLE | {"cellwatch": 1, "cell_id": "p/2", "pack_median_v": 3.7, "pack_cells": 3}
 FRAME = SAMPLE | {"time": [1, 2], "voltage_v": [3.7, 3.6]}
 # Random JSON is nearly always refused at once; a sound message with a field or two changed is not.
 NEARLY_SOUND = st.builds(
-    dict.__or__, st.sampled_from([SAMPLE, PACK, FRAME]), st.dictionaries(NAMES, JSON, max_size=2)
+    dict.__or__,
+    st.sampled_from([SAMPLE, PACK, FRAME, ONE_CELL, PACK | {"cellwatch": 1}]),
+    st.dictionaries(NAMES, JSON, max_size=2),
 )

@@ -10,7 +10,8 @@ from cellwatch.config.input import InputSettings
 from cellwatch.wire.decode import REASONS, Decoder
 from cellwatch.wire.rejected import rejected_record
 from cellwatch.wire.telemetry import to_messages
-from tests.wire.messages import FRAME, JSON, NEARLY_SOUND, PACK, SAMPLE
+from tests.readings import bits, by_cell
+from tests.wire.messages import FRAME, JSON, NEARLY_SOUND, ONE_CELL, PACK, SAMPLE
 
 NAN, INF = math.nan, math.inf
 
@@ -24,7 +25,7 @@ def decode(*messages, **given):
 
 
 def columns(decoded, *names):
-    return [decoded.samples.rows[name].tolist() for name in names]
+    return [by_cell(decoded.readings).rows[name].tolist() for name in names]
 
 
 def without(message, name):
@@ -33,9 +34,9 @@ def without(message, name):
 
 def test_a_sample():
     decoded = decode(SAMPLE | {"temperature_c": 27.4, "rssi": -70})
-    assert decoded.samples.cell_ids == ["c17"]
+    assert decoded.readings.ids == ["c17"]
     np.testing.assert_equal(
-        decoded.samples.rows.tolist(), [(100.25, 3.712, 2.01, 27.4, NAN, NAN, NAN)]
+        decoded.readings.rows.tolist(), [(100.25, 3.712, 2.01, 27.4, *[NAN] * 10, 0, 0, 0)]
     )
 
 
@@ -47,9 +48,10 @@ def test_a_frame_may_hold_one_value_for_all_its_samples():
 @pytest.mark.parametrize(
     "voltages", [[3.3, 3.1, 3.2], "3.3, 3.1, 3.2", {"Cell3": 3.2, "Cell1": 3.3, "Cell2": "3.1"}]
 )
-def test_a_pack_gives_a_sample_a_cell(voltages):
+def test_a_packs_reading_stays_whole(voltages):
     decoded = decode(PACK | {"cell_voltages_v": voltages, "voltage_v": 9.6})
-    assert decoded.samples.cell_ids == ["p/1", "p/2", "p/3"]
+    assert decoded.readings.ids == ["p"]
+    assert decoded.readings.cell_ids_of(0) == ["p/1", "p/2", "p/3"]
     assert columns(decoded, "voltage_v", "pack_median_v") == [[3.3, 3.1, 3.2], [3.2] * 3]
 
 
@@ -65,9 +67,9 @@ def test_a_frame_of_a_pack_and_a_series_pack_as_one_unit():
     frame = PACK | {"time": [1, 2], "cell_voltages_v": [[3.3, 3.1], [3.2, 3.0]]}
     unit = without(PACK, "cell_voltages_v") | {"voltage_v": 52.0, "cell_temperatures_c": [20, 30]}
     decoded = decode(frame, unit)
-    assert decoded.samples.cell_ids == ["p/1", "p/2", "p/1", "p/2", "p"]
+    assert decoded.readings.ids == ["p/1", "p/2", "p/1", "p/2", "p"]
     assert columns(decoded, "voltage_v") == [[3.3, 3.1, 3.2, 3.0, 52]]
-    assert decoded.samples.rows["temperature_c"][-1] == 30
+    assert decoded.readings.rows["temperature_c"][-1] == 30
     assert decoded.message.tolist() == [0, 0, 0, 0, 1]
 
 
@@ -75,7 +77,7 @@ def test_telegraf_singly_and_in_batches():
     metric = {"name": "bms", "tags": {"id": 7}, "fields": {"u": 3.5, "i": 1}, "timestamp": 9000}
     names = {"cell_id": "id", "voltage_v": "u", "current_a": "i"}
     decoded = decode(metric, {"metrics": [metric, metric]}, fields=names, time_unit="ms")
-    assert decoded.samples.cell_ids == ["7"] * 3
+    assert decoded.readings.ids == ["7"] * 3
     assert columns(decoded, "time", "voltage_v") == [[9] * 3, [3.5] * 3]
 
 
@@ -89,7 +91,7 @@ def test_names_units_and_sign_come_from_the_settings():
         temperature_unit="F",
         current_positive="charge",
     )
-    assert decoded.samples.rows[0].tolist()[:4] == (1.5, 3.712, -2.01, pytest.approx(37))
+    assert decoded.readings.rows[0].tolist()[:4] == (1.5, 3.712, -2.01, pytest.approx(37))
 
 
 @pytest.mark.parametrize(
@@ -157,7 +159,14 @@ def test_a_bad_message_is_refused_with_its_cause_and_its_neighbours_are_not(mess
 def test_one_cell_cannot_claim_a_pack_over_the_limit(stated):
     cell = {"cellwatch": 1, "cell_id": "p/1", "time": 0, "voltage_v": 3, "current_a": 0}
     decoded = decode(cell | {"pack_median_v": 3, "pack_cells": stated})
-    assert not decoded.samples and decoded.rejected[0][1]["reason"] == "too_large"
+    assert not decoded.readings and decoded.rejected[0][1]["reason"] == "too_large"
+
+
+def test_a_message_for_one_cell_of_a_pack_goes_to_that_pack():
+    found = decode(ONE_CELL, ONE_CELL | {"cell_id": "no-number"}, SAMPLE).readings
+    assert found.ids == ["p", "no-number", "c17"]
+    assert found.rows[["cells", "only_cell"]].tolist() == [(1, 2), (0, 0), (0, 0)]
+    assert (found.cell_voltages_v.tolist(), found.rows["pack_cells"][0]) == ([3.712], 3)
 
 
 def test_messages_at_the_limits_are_taken():
@@ -166,7 +175,7 @@ def test_messages_at_the_limits_are_taken():
         PACK | {"cell_voltages_v": [3] * 2000},
         SAMPLE | {"time": [1] * 100_000},
     )
-    assert (len(decoded.samples), decoded.rejected) == (102_001, [])
+    assert (len(decoded.readings), decoded.rejected) == (102_001, [])
 
 
 def test_one_bad_time_costs_only_its_sample_of_a_frame():
@@ -184,8 +193,7 @@ def test_a_key_is_needed_only_with_several_partitions():
 
 
 def whole(decoded):
-    samples = decoded.samples
-    return samples.cell_ids, samples.rows.tobytes(), decoded.message.tolist(), decoded.rejected
+    return bits(decoded.readings), decoded.message.tolist(), decoded.rejected
 
 
 NOISE = st.text('{}[]",:.-e01 \x00', max_size=2)
@@ -229,8 +237,8 @@ def test_the_fast_paths_agree_with_the_general_reader(values, dialect, default_i
 
 @given(TRAFFIC, DIALECTS)
 def test_samples_sent_as_messages_decode_to_the_same_bits_in_any_dialect(values, dialect):
-    samples = decode(PACK, *values).samples
+    samples = decode(PACK, ONE_CELL, *values).readings
     keys, sent = zip(*to_messages(samples), strict=True)
-    again = Decoder(dialect).decode(sent, keys, need_key=True).samples
-    assert (again.cell_ids, again.rows.tobytes()) == (samples.cell_ids, samples.rows.tobytes())
-    assert keys[:3] == (b"p",) * 3
+    again = Decoder(dialect).decode(sent, keys, need_key=True).readings
+    assert bits(again) == bits(samples)
+    assert keys[0] == b"p" and len(keys) == len(samples)

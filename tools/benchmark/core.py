@@ -10,20 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from cellwatch.config.profiles import load_profile
+from cellwatch.engine.stages import Engine
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.samples import Samples
-from cellwatch.pipeline import Pipeline
+from cellwatch.model.reading import Readings
 from tools.benchmark.load import PROFILE, discharging
 from tools.rig import CELLWATCH, gateway_messages
 
 
-def _cost_s(batches: Iterable[Samples]) -> float:
+def _cost_s(batches: Iterable[Readings]) -> float:
     profiles = ProfileSet(load_profile(PROFILE))
-    Pipeline(profiles, 10).feed(next(discharging(1, 1, 600)))  # loads the compiled code
-    pipeline, spent_s, count = Pipeline(profiles, 10), 0.0, 0
+    Engine(profiles, 10).step(next(discharging(1, 1, 600)))  # loads the compiled code
+    engine, spent_s, count = Engine(profiles, 10), 0.0, 0
     for samples in batches:
         began = time.process_time()
-        pipeline.feed(samples)
+        engine.step(samples)
         spent_s += time.process_time() - began
         count += len(samples)
     return spent_s / count
@@ -50,10 +50,10 @@ def cycle_s(cells: int = 20, life: int = 1000) -> float:
         for k, row in enumerate(capacity_ah.T.tolist())
         for cell, ah in enumerate(row)
     ]
-    Pipeline(ProfileSet(profile), 10).feed_cycles(events[: 10 * cells])  # loads the compiled code
-    pipeline, began = Pipeline(ProfileSet(profile), 10), time.process_time()
+    Engine(ProfileSet(profile), 10).step_cycles(events[: 10 * cells])  # loads the compiled code
+    engine, began = Engine(ProfileSet(profile), 10), time.process_time()
     for start in range(0, len(events), 1000):
-        pipeline.feed_cycles(events[start : start + 1000])
+        engine.step_cycles(events[start : start + 1000])
     return (time.process_time() - began) / len(events)
 
 

@@ -59,7 +59,7 @@ class Gateways:
             for k in range(0, self._cells, _CHUNK):
                 routed = self._rig.by_partition(messages[k : k + _CHUNK]).items()
                 chunks.append([(to, b) for to, own in routed for b in packed(producer, own)])
-        self._later_chunks = {cell_id: k // _CHUNK for k, cell_id in enumerate(samples.cell_ids)}
+        self._later_chunks = {cell_id: k // _CHUNK for k, cell_id in enumerate(samples.ids)}
         return chunks
 
     async def send(self, producer: AIOKafkaProducer, chunks: list) -> None:

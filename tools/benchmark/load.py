@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cellwatch.config.profiles import load_profile
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 from cellwatch.sources.simulator.pack import SimulatedPack
 from cellwatch.sources.simulator.readings import PackReadings
@@ -12,7 +12,7 @@ PROFILE = "generic-nmc"
 _RESTING_S = 600  # the simulator's cells have all begun to discharge by then
 
 
-def discharging(cells: int, steps: int, step_s: float = 1.0) -> Iterator[Samples]:
+def discharging(cells: int, steps: int, step_s: float = 1.0) -> Iterator[Readings]:
     """One sample of every cell at a time."""
     fleet = SimulatedFleet(load_profile(PROFILE), cells, step_s=step_s)
     for _ in range(round(_RESTING_S / step_s)):

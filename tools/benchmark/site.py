@@ -49,7 +49,7 @@ def fill_a_year(folder: Path) -> None:
             readings, every = pack.advance(1440), 1 if day >= 365 - 32 else 10
             columns = {k: v[::every] for k, v in vars(readings).items() if k != "pack_id"}
             with ledger.entry(loading=True):
-                ledger.feed(replace(readings, **columns).samples())
+                ledger.feed(replace(readings, **columns).readings())
 
 
 class Served:

@@ -87,7 +87,7 @@ def drain(rig: Rig, cells: int, steps: int) -> Drained:
     worker = rig.start()
     cost_s, early = _work_through(rig, worker, cells * steps)
     ended_s, final = cpu_s(worker), memory_bytes(worker, "VmRSS")
-    end_a_cycle(rig, next(discharging(cells, 1, 600)).cell_ids)
+    end_a_cycle(rig, next(discharging(cells, 1, 600)).ids)
     rig.settle()
     cycle_s = (cpu_s(worker) - ended_s) / cells
     time.sleep(11)  # until it has given back what the burst of cycles took

@@ -1,5 +1,6 @@
 """`cellwatch move`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -18,16 +19,18 @@ def move(
 ) -> None:
     """Copy a site's state to Kafka, so that workers carry on where `serve` stopped."""
     from cellwatch.config.settings import load_settings
+    from cellwatch.kafka import move as moving
     from cellwatch.kafka.client import run_async
-    from cellwatch.site import move as moving
     from cellwatch.site.run import opened
+    from cellwatch.site.store import lines_of
 
     settings = load_settings(settings_file, kafka__broker=broker, **cell)
     with opened(data, settings, create=False) as ledger:
         ledger.recover()
-        partitions = run_async(moving.move(ledger))
+        records = partial(lines_of, ledger.database)
+        partitions = run_async(moving.move(settings.kafka, ledger.store.state(), records))
         print(
-            f"Moved {len(ledger.core):,} cells to the {partitions} partitions of "
+            f"Moved {len(ledger.engine):,} cells to the {partitions} partitions of "
             f"{settings.kafka.topic('state')}. Start the workers with the same profile. "
             f"{data} is as it was."
         )

@@ -43,7 +43,7 @@ def publish(
     except CellwatchError as error:  # a gateway's account may reach only the telemetry
         print(f"A recording that is published twice will count twice: {error}", file=sys.stderr)
     else:
-        recording = (batch.samples for batch in read_files(files, chosen.input))
+        recording = (batch.readings for batch in read_files(files, chosen.input))
         published = Published([] if again else earlier, recording)
     with saying_what_was_read():
         sent = run_async(sending.publish(kafka, read_files(files, chosen.input), speed, published))

@@ -54,6 +54,6 @@ def _recorded(
     from cellwatch.sources.files.read import read_files
 
     for batch in read_files(files, settings, extra=("reference_soc",)):
-        unknown = np.full(len(batch.samples), np.nan)
-        yield Piece(batch.samples, batch.extra.get("reference_soc", unknown), batch.cycles)
+        unknown = np.full(len(batch.readings), np.nan)
+        yield Piece(batch.readings, batch.extra.get("reference_soc", unknown), batch.cycles)
         progress(batch.done)

@@ -2,11 +2,12 @@
 
 import contextlib
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from cellwatch.model.ids import cell_id_of
 
 if TYPE_CHECKING:
     from cellwatch.config.settings import Settings
@@ -49,8 +50,8 @@ def inspect_files(paths: Sequence[Path], settings: "Settings") -> None:
             except CellwatchError as error:
                 problems.append(str(error))
         for account in (account for own in by_file.values() for account in own):
-            for cell in list(account.cells)[:1]:
-                _check_voltage(account, profiles.of(cell))
+            for owner, cells in list(account.cells.items())[:1]:
+                _check_voltage(account, profiles.of(cell_id_of(owner, 1) if cells else owner))
             _print(account, 200)
             if count := account.rejected.total():
                 _say(f"  Rejected: {_counted(count, 'row')}. {account.first_rejected}")
@@ -122,8 +123,8 @@ def _duration(seconds: float) -> str:
 
 
 def _cells(account: "Account", most: int) -> str:
-    packs = Counter(cell.rpartition("/")[0] for cell, in_pack in account.cells.items() if in_pack)
-    lone = [cell for cell, in_pack in account.cells.items() if not in_pack]
+    packs = {owner: cells for owner, cells in account.cells.items() if cells}
+    lone = [owner for owner in account.cells if owner not in packs]
     names = [*(f"pack {pack} of {_counted(n, 'cell')}" for pack, n in packs.items()), *lone]
     count = f"{account.readings:,} {'capacities' if account.is_cycles else 'samples'}"
     return f"{_some(names, most)}; {count}" if names else "none"

@@ -51,7 +51,7 @@ def in_process(ledger: Ledger) -> Engine:
     async def feed(batches: list[Batch]) -> None:
         with ledger.entry():
             for batch in batches:
-                ledger.feed(batch.samples() if isinstance(batch, PackReadings) else batch)
+                ledger.feed(batch.readings() if isinstance(batch, PackReadings) else batch)
 
     def forget(cell_ids: list[str]) -> None:
         with ledger.entry():
@@ -100,7 +100,7 @@ def _messages(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
         yield from ((batch.pack_id.encode(), orjson.dumps(one)) for one in batch.messages())
         return
     columns = as_table(batch).to_pydict()
-    for k, cell_id in enumerate(batch.cell_ids[:RACK_CELLS]):
+    for k, cell_id in enumerate(batch.ids[:RACK_CELLS]):
         frame = {name: values[k::RACK_CELLS] for name, values in columns.items()}
         yield cell_id.encode(), orjson.dumps(frame | {"cell_id": cell_id})
 

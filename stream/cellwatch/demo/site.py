@@ -8,8 +8,9 @@ from dataclasses import replace
 
 from cellwatch.config.profiles import load_profile
 from cellwatch.config.settings import Settings
+from cellwatch.model.ids import cell_id_of
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 from cellwatch.sources.simulator.pack import SimulatedPack
 from cellwatch.sources.simulator.readings import PackReadings
@@ -36,7 +37,7 @@ _PACKS = {"home-1": (16, []), "home-2": (16, ["weak_cell:11:0.15"]), "home-3": (
 # A verdict needs a week, and a capacity a deep discharge. The past ends in an evening of use.
 _PACK_PAST_S = 13.75 * 86400
 
-Batch = Samples | PackReadings
+Batch = Readings | PackReadings
 
 
 def profiles() -> ProfileSet:
@@ -48,7 +49,7 @@ class Home:
 
     def __init__(self, pack_id: str, now: float) -> None:
         cells, faults = _PACKS[pack_id]
-        self.cell_ids = [f"{pack_id}/{n}" for n in range(1, cells + 1)]
+        self.cell_ids = [cell_id_of(pack_id, n) for n in range(1, cells + 1)]
         profile = profiles().of(self.cell_ids[0])
         self._pack = SimulatedPack(profile, pack_id, cells, step_s=PACK_STEP_S, faults=faults)
         self._start, self._steps = now - _PACK_PAST_S, 0
@@ -63,7 +64,7 @@ class Home:
 class Rack:
     def __init__(self, number: int, age_h: float, now: float) -> None:
         self.age_steps = round(3600 * age_h / STEP_S)
-        self.cell_ids = [f"{RACK}{number}/{n}" for n in range(1, RACK_CELLS + 1)]
+        self.cell_ids = [cell_id_of(f"{RACK}{number}", n) for n in range(1, RACK_CELLS + 1)]
         self._fleet = SimulatedFleet(
             load_profile(PROFILE),
             RACK_CELLS,
@@ -73,8 +74,8 @@ class Rack:
             start_time=now - STEP_S * self.age_steps,
         )
 
-    def advance(self, steps: int) -> Samples:
-        return Samples(self.cell_ids * steps, self._fleet.advance(steps).rows)
+    def advance(self, steps: int) -> Readings:
+        return Readings(self.cell_ids * steps, self._fleet.advance(steps).rows)
 
 
 class Site:

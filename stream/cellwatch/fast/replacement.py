@@ -6,8 +6,9 @@ from cellwatch.alerts.record import alert_record
 from cellwatch.alerts.rules import Kind
 from cellwatch.fast.cell import Cell
 from cellwatch.fast.guard.checks import Guard
+from cellwatch.model.events import REPLACED
 from cellwatch.model.records import Record
-from cellwatch.model.replacement import REPLACED, Replaced, clear
+from cellwatch.model.replacement import Replaced, clear
 from cellwatch.model.struct import Struct
 
 

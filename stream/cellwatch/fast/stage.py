@@ -3,7 +3,6 @@
 from operator import itemgetter
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellwatch.fast.cell import Cell, LoneCell
 from cellwatch.fast.chain.step import run
@@ -14,23 +13,34 @@ from cellwatch.fast.records.alerts import changed_alerts
 from cellwatch.fast.records.cycle import cycle_record
 from cellwatch.model.compiled import compile_profiles
 from cellwatch.model.profile import Profile, ProfileSet
+from cellwatch.model.reading import Indices, Reading, Readings
 from cellwatch.model.records import Output, Record
 from cellwatch.model.replacement import Replaced
-from cellwatch.model.samples import Sample, Samples
 from cellwatch.model.table import CellTable
 
 _LAYOUT = {"fast": Cell.dtype, "fast.replaced": Replaced.dtype}
 
 
 class Work:
-    """A batch that is being stepped, and what has come of it so far."""
+    """A batch being stepped, and what has come of it so far. Positions count samples."""
 
-    def __init__(self, samples: Samples, slots: NDArray[np.int64]) -> None:
-        self.cell_ids, self.slots = samples.cell_ids, slots
-        self.rows = np.require(samples.rows, requirements=["C", "W"])
+    def __init__(self, readings: Readings, slots: Indices) -> None:
+        self.readings, self.slots = readings, slots
+        self.rows = np.require(readings.rows, requirements=["C", "W"])
+        self.starts = readings.widths().cumsum(dtype=np.intp) - readings.widths()  # by row
         self.faults = np.zeros(len(slots), np.int8)
         self.estimates, self.written = np.empty(len(slots), estimate.Estimate.dtype), 0
-        self.out: Output = {"cycles": [], "alerts": [], "rejected": []}
+        self.out: Output = {"cycles": [], "alerts": [], "rejected": [], "packs": []}
+
+    def reading_at(self, at: int) -> Reading:
+        """As its cell saw it."""
+        row = self.starts.searchsorted(at, "right") - 1
+        reading = Reading(self.rows[row].copy())
+        if reading.cells:
+            source = reading.first_cell + at - self.starts[row]
+            reading.voltage_v = self.readings.cell_voltages_v[source]
+            reading.temperature_c = self.readings.cell_temperatures_c[source]
+        return reading
 
 
 class FastStage:
@@ -56,46 +66,41 @@ class FastStage:
         cycle = cycle_record(cell_id, cell, self.profile_of(cell_id)) | from_pack
         return cycle | {"replacements": int(past.count)} if past.count else cycle
 
-    def step(self, samples: Samples) -> Output:
-        """Events are for `PackStage`. Here one is dropped, as a sample with no voltage."""
-        work = Work(samples, self.table.slots(samples.cell_ids))
-        self.step_lone(work, work.slots)
-        out, estimates = self.finish(work)
-        rows = estimate.rows_of(estimates.written)
-        return {"estimates": list(zip(rows, estimates.records(), strict=True)), **out}
-
-    def step_lone(self, work: Work, slots: NDArray[np.int64]) -> None:
-        """Step the rows for which `slots` is not -1, as lone cells."""
-        table, annex, row = self.table, self.table.annex, -1
-        annex.give(slots[slots >= 0])
+    def step_lone(self, work: Work, turns: Indices) -> None:
+        """Step these rows, which are of lone cells."""
+        table, annex, turn = self.table, self.table.annex, -1
+        annex.give(work.slots[work.starts[turns]])
         cells = table.arrays["fast"], annex.rows, annex.place, self.models, table.profile
-        batch = *cells, table.seed, slots, work.rows, self._every_s
-        while row + 1 < len(slots):
-            row, work.written, ended, resets = run(
-                *batch, row + 1, work.faults, work.estimates, work.written
+        batch = *cells, table.seed, work.rows, work.starts, work.slots, turns, self._every_s
+        while turn + 1 < len(turns):
+            turn, work.written, ended, resets = run(
+                *batch, turn + 1, work.faults, work.estimates, work.written
             )
             self.filter_resets += resets
-            if row < 0:
+            if turn < 0:
                 break
-            cell_id, sample = work.cell_ids[row], Sample(work.rows[row])
+            row = turns[turn]
+            cell_id, reading, at = work.readings.ids[row], Reading(work.rows[row]), work.starts[row]
             cell, profile = self.state_of(cell_id)[0], self.profile_of(cell_id)
             if ended:
-                work.out["cycles"].append((row, self.cycle_of(cell_id, {})))
+                work.out["cycles"].append((int(at), self.cycle_of(cell_id, {})))
             if cell.alerts.changed:
-                fault = Fault(work.faults[row])
+                fault = Fault(work.faults[at])
                 dropped = fault in (Fault.BAD_VOLTAGE, Fault.BAD_CURRENT)
-                hint = rejection(cell_id, fault, sample, profile)["detail"] if dropped else ""
-                alerts = changed_alerts(cell_id, cell, sample, profile, hint)
-                work.out["alerts"] += [(row, alert) for alert in alerts]
+                hint = rejection(cell_id, fault, reading, profile)["detail"] if dropped else ""
+                alerts = changed_alerts(cell_id, cell, reading, profile, hint)
+                work.out["alerts"] += [(int(at), alert) for alert in alerts]
 
     def finish(self, work: Work) -> tuple[Output, estimate.Estimates]:
-        """All in the order of the rows. The estimates are not yet made into records."""
-        for row in work.faults.nonzero()[0].tolist():
-            cell_id, fault = work.cell_ids[row], Fault(work.faults[row])
-            found = rejection(cell_id, fault, Sample(work.rows[row]), self.profile_of(cell_id))
-            work.out["rejected"].append((row, found))
+        """All in the order of the samples. The estimates are not yet made into records."""
+        ids = self.table.ids
+        for at in work.faults.nonzero()[0].tolist():
+            cell_id, fault = ids[work.slots[at]], Fault(work.faults[at])
+            found = rejection(cell_id, fault, work.reading_at(at), self.profile_of(cell_id))
+            work.out["rejected"].append((at, found))
         for records in work.out.values():
             records.sort(key=itemgetter(0))
         due = work.estimates[: work.written]
         due = due.take(due["row"].argsort(kind="stable"))  # a copy, which frees the rest
-        return work.out, estimate.Estimates(due, [work.cell_ids[k] for k in estimate.rows_of(due)])
+        slots = work.slots[due["row"].astype(int)].tolist()
+        return work.out, estimate.Estimates(due, [ids[slot] for slot in slots])

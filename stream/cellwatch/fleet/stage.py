@@ -50,11 +50,10 @@ class FleetStage:
         if self._cells[name].pop(cell_id, None):
             self._records.pop(name, None)
 
-    def retire(self, cell_id: str) -> None:
-        """As `remove`, but a failure stays in the fit until its id has health again."""
-        kept = self._cells[self._profiles.of(cell_id).name].get(cell_id)
-        if kept and not _CELL.unpack(kept)[2]:
-            self.remove(cell_id)
+    def add_cells_of(self, other: "FleetStage") -> None:
+        for name, cells in other._cells.items():
+            self._cells[name] |= cells
+        self._records.clear()
 
     def records(self) -> list[Record]:
         """One record for each profile that has a cell."""

@@ -11,7 +11,7 @@ from aiokafka.producer.message_accumulator import BatchBuilder
 
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.kafka.client import Producer
-from cellwatch.model.records import Record
+from cellwatch.model.records import Gone, Record
 from cellwatch.wire.encode import encode
 
 Message = tuple[bytes | None, bytes | None]  # key and value
@@ -24,7 +24,9 @@ def partition_of(key: bytes, partitions: int) -> int:
     return (murmur2(key) & 0x7FFFFFFF) % partitions
 
 
-def message_of(record: Record) -> Message:
+def message_of(record: Record | Gone) -> Message:
+    if isinstance(record, Gone):
+        return record.cell_id.encode(errors="replace"), None
     key = record.get("cell_id") or record.get("pack_id") or record.get("profile")
     return key.encode(errors="replace") if isinstance(key, str) else None, encode(record)
 

@@ -8,7 +8,7 @@ import asyncio
 import logging
 import time
 import zlib
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,18 +18,17 @@ from aiokafka.admin import NewPartitions
 
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.config.settings import Settings
+from cellwatch.engine.state.format import HEAD, LAYOUT, Corrupt, unseal, whose
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka import topics
 from cellwatch.kafka.batches import read
 from cellwatch.kafka.changelog import new_writer, read_latest
 from cellwatch.kafka.client import Producer, explained, new_consumer, new_reader, started
+from cellwatch.kafka.head import Positions, places_in
+from cellwatch.kafka.homes import Homes
 from cellwatch.kafka.outbox import Message, partition_of, send
 from cellwatch.kafka.record import bounds, existing_topics
-from cellwatch.kafka.worker.assignor import inputs_of
-from cellwatch.kafka.worker.state.head import HEAD, Positions, head_of, places_in
-from cellwatch.model.samples import pack_of
 from cellwatch.wire.decode import Decoder
-from cellwatch.wire.state import Corrupt, seal, unseal
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +55,8 @@ async def repartition(settings: Settings, count: int, partitioner: str) -> Done:
         if count < (most := max(counts.get(name, 0) for name in _GROWN)):
             raise CellwatchError(f"there are {most} partitions, and Kafka cannot take any away")
         await _check_no_workers(settings)
-        for whose in range(counts.get("state", 0)):  # ends what a killed worker left half written
-            async with started(new_writer(kafka, whose)):
+        for number in range(counts.get("state", 0)):  # ends what a killed worker left half written
+            async with started(new_writer(kafka, number)):
                 pass
         async with (
             started(new_writer(kafka, "repartition")) as writer,
@@ -102,6 +101,7 @@ class _Deal:
         self._positions: Positions = {}
         self._layouts: dict[bytes, bytes] = {}
         self._held: dict[tuple[str, str], int] = {}  # the partition, by stage and id
+        self._homes = Homes(self._held, count, self._hash)
         self._heard = 0  # the sum of telemetry's end offsets
 
     async def survey(self, counts: dict[str, int]) -> None:
@@ -116,7 +116,10 @@ class _Deal:
                 "every topic but fleet the same number of partitions with kafka-topics.sh"
             )
         for (stage, name), number in self._held.items():
-            if stage != "fleet" and self._hash(self._key(stage, name), self._before) != number:
+            if (
+                stage != "fleet"
+                and self._hash(self._homes.key(stage, name), self._before) != number
+            ):
                 raise self._unknown_home(
                     f"{name!r} is not on the partition that {self._partitioner} gives it"
                 )
@@ -150,16 +153,8 @@ class _Deal:
             )
         await writer.commit_transaction()
         cells = {name: at for (stage, name), at in self._held.items() if stage in ("fast", "slow")}
-        moved = sum(self._home("fast", name) != at for name, at in cells.items())
+        moved = sum(self._homes.of("fast", name) != at for name, at in cells.items())
         return Done(len(cells), moved, sum(unread.values()))
-
-    def _key(self, stage: str, name: str) -> bytes:
-        """That of its telemetry."""
-        place = None if stage == "pack" else pack_of(name)
-        return (place[0] if place and ("pack", place[0]) in self._held else name).encode()
-
-    def _home(self, stage: str, name: str) -> int:
-        return self._hash(self._key(stage, name), self._count)
 
     def _unknown_home(self, why: str) -> CellwatchError:
         return CellwatchError(
@@ -187,10 +182,10 @@ class _Deal:
         self._before = head["partitions"]
         self._positions |= places_in(head, self._kafka)[0]
         for key, value in saved.items():
-            if key.startswith(b"layout/"):
+            if key.startswith(LAYOUT):
                 self._layouts[key] = value
-            elif self._held.setdefault(whose := _whose(key), number) != number:
-                raise self._unknown_home(f"{whose[1]!r} comes on two partitions")
+            elif self._held.setdefault(whose(key)[:2], number) != number:
+                raise self._unknown_home(f"{whose(key)[1]!r} comes on two partitions")
 
     async def _check_keys(self, ends: Positions) -> None:
         """With few partitions, a key that is not the id can give the same one by chance."""
@@ -200,12 +195,10 @@ class _Deal:
             starts = {s: max(firsts[s], end - _KEYS_CHECKED) for s, end in ends.items()}
             async for batch in read(reader, starts, ends):
                 found = decoder.decode(batch.values, batch.keys, need_key=self._before > 1)
-                events = found.samples.is_event()
-                for cell_id, at, event in zip(
-                    found.samples.cell_ids, found.message, events, strict=True
-                ):
-                    key, known = batch.keys[at], ("fast", cell_id) in self._held
-                    if known and not event and key != self._key("fast", cell_id):
+                for row, at in enumerate(found.message.tolist()):
+                    cell_id, key = found.readings.cell_ids_of(row)[0], batch.keys[at]
+                    known = ("fast", cell_id) in self._held and row not in found.readings.events
+                    if known and key != self._homes.key("fast", cell_id):
                         said = f"the key {key.decode(errors='replace')!r}" if key else "no key"
                         raise self._unknown_home(f"{cell_id!r} comes with {said}")
 
@@ -225,7 +218,7 @@ class _Deal:
                 async for batch in read(reader, starts, ends):
                     dealt: dict[int, list[Message]] = defaultdict(list)
                     for key, value in zip(batch.keys, batch.values, strict=True):
-                        key_of_cell = self._key("fast", (key or b"").decode(errors="replace"))
+                        key_of_cell = self._homes.key("fast", (key or b"").decode(errors="replace"))
                         home = self._hash(
                             key or b"" if name == "telemetry" else key_of_cell, self._count
                         )
@@ -241,37 +234,15 @@ class _Deal:
         for key, value in (await self._saved(number)).items():
             if key == HEAD or key in self._layouts:
                 continue
-            stage, name = _whose(key)
-            home = self._home(stage, name)
-            if stage == "fleet":  # the first partition has the whole fleet, and each cell's home
-                dealt[number].append((key, _rehomed(key, value, home)))
-            elif home != number:
-                dealt[home].append((key, value))
+            home, placed = self._homes.placed(key, value)
+            if (home, placed) != (number, value):
+                dealt[home].append((key, placed))
+            if home != number:
                 dealt[number].append((key, None))
         for home, messages in dealt.items():
             await send(writer, TopicPartition(self._kafka.topic("state"), home), messages)
 
     async def _write_heads(self, writer: Producer, ends: Positions) -> None:
-        counts: dict[int, Counter[str]] = defaultdict(Counter)
-        for stage, name in self._held:
-            counts[0 if stage == "fleet" else self._home(stage, name)][stage] += 1
-        for number in range(self._count):
-            inputs = inputs_of(number, self._count).items()
-            sources = [TopicPartition(self._kafka.topic(n), p) for n, own in inputs for p in own]
-            head = head_of(self._count, counts[number], {s: ends[s] for s in sources}, {})
-            messages = [*self._layouts.items(), (HEAD, seal(HEAD, head))]
-            await send(writer, TopicPartition(self._kafka.topic("state"), number), messages)
-
-
-def _whose(key: bytes) -> tuple[str, str]:
-    """The stage, and the id of the cell or pack."""
-    stage, _, name = key.decode(errors="replace").partition("/")
-    return stage, name.partition("/")[2] if stage == "pack" else name
-
-
-def _rehomed(key: bytes, value: bytes, home: int) -> bytes:
-    try:
-        cycle, _, health = orjson.loads(unseal(key, value))
-    except Corrupt:  # the worker reports it
-        return value
-    return seal(key, orjson.dumps([cycle, home, health]))
+        for number, head in enumerate(self._homes.heads(self._kafka, ends)):
+            to = TopicPartition(self._kafka.topic("state"), number)
+            await send(writer, to, [*self._layouts.items(), head])

@@ -11,15 +11,15 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.config.settings import Settings
 from cellwatch.config.toml import checked
+from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.batches import read
 from cellwatch.kafka.client import explained, new_producer, new_reader, run_async, started
-from cellwatch.kafka.intake import Intake, Streams
+from cellwatch.kafka.intake import Intake
 from cellwatch.kafka.outbox import Outbox
 from cellwatch.kafka.record import bounds, existing_topics
 from cellwatch.kafka.topics import ensure_topics, sources_of
-from cellwatch.model.records import STREAMS
-from cellwatch.pipeline import Pipeline
+from cellwatch.model.records import STREAMS, Streams
 from cellwatch.wire.folder import writing_records
 from cellwatch.wire.values import parse_time
 
@@ -49,7 +49,7 @@ def replay_topic(
 async def _replay(
     settings: Settings, start: str | None, end: str | None, out: Path | None, to_prefix: str | None
 ) -> Counter[str]:
-    kafka, pipeline = settings.kafka, Pipeline(settings.profiles(), settings.pace())
+    kafka, engine = settings.kafka, Engine(settings.profiles(), settings.pace())
     sources = sources_of(kafka, "telemetry", await existing_topics(kafka))
     intake, counts = Intake(settings.input, len(sources)), Counter[str]()
     async with contextlib.AsyncExitStack() as stack:
@@ -74,8 +74,8 @@ async def _replay(
         for source in sources:
             async for batch in read(reader, {source: starts[source]}, ends):
                 counts["telemetry"] += len(batch)
-                await emit(source.partition, intake.telemetry(batch, pipeline.feed))
-        await emit(0, {"fleet": pipeline.fleet()})
+                await emit(source.partition, intake.telemetry(batch, engine.step))
+        await emit(0, {"fleet": engine.fleet()})
     return counts
 
 

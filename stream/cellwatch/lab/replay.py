@@ -1,4 +1,4 @@
-"""Run recorded files through the pipeline, into a JSON Lines file for each stream."""
+"""Run recorded files through the engine, into a JSON Lines file for each stream."""
 
 import statistics
 from collections import Counter
@@ -13,8 +13,7 @@ from cellwatch.config.settings import Settings
 from cellwatch.fleet.stage import FleetStage
 from cellwatch.lab.cores import step_batches
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.records import Output, Record
-from cellwatch.pipeline import tell_fleet
+from cellwatch.model.records import Output, Record, streams_of
 from cellwatch.sources.files.read import Batch, read_files
 from cellwatch.wire.folder import writing_records
 
@@ -79,7 +78,7 @@ def replay_files(
 ) -> Summary:
     """With `cores` of None, as many are used as the recording is worth."""
     paths = list(paths)
-    fleet, summary = FleetStage(settings.profiles()), Summary()
+    summary = Summary()
 
     def write(stream: str, records: Sequence[Any]) -> None:
         to_file(stream, records)
@@ -90,15 +89,20 @@ def replay_files(
         write("cycles", batch.cycles)
         for output in outputs:
             write("rejected", [batch.reject(row, fault) for row, fault in output.pop("rejected")])
-            for stream, records in tell_fleet(fleet, output).items():
-                write(stream, [record for _, record in records])
-        current_a = np.abs(batch.samples.rows["current_a"])
+            for stream, records in streams_of(output).items():
+                write(stream, records)
+        current_a = np.abs(batch.readings.rows["current_a"])
         summary.highest_a = current_a[np.isfinite(current_a)].max(initial=summary.highest_a)
-        summary.samples += int(np.count_nonzero(~batch.samples.is_event()))
+        summary.samples += batch.readings.count_samples()
         progress(batch.done)
 
     with writing_records(out) as to_file:
         batches = read_files(paths, settings.input)
-        summary.cells = step_batches(batches, settings, write_all, cores, len(paths))
+        fleet = FleetStage(settings.profiles())
+        for engine in step_batches(batches, settings, write_all, cores, len(paths)):
+            fleet.add_cells_of(engine.state.fleet.stage)
+            summary.cells += len(
+                {*engine.state.fast.table.slot_of, *engine.state.slow.table.slot_of}
+            )
         write("fleet", fleet.records())
     return summary

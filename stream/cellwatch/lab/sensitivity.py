@@ -1,23 +1,23 @@
 """How SOC error and forecast life move when one assumption is wrong.
 
 Source: PLOS ONE, doi 10.1371/journal.pone.0343872, section 5. The same input goes through one
-pipeline for each change, side by side, so that a recording is read only once.
+engine for each change, side by side, so that a recording is read only once.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
 from cellwatch.model.life import finite, relative_inverse_rt
 from cellwatch.model.profile import Profile, ProfileSet
+from cellwatch.model.reading import Readings
 from cellwatch.model.records import Output, Record
-from cellwatch.model.samples import Samples
-from cellwatch.pipeline import Pipeline
 from cellwatch.slow.numeric import Array
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 
@@ -37,7 +37,7 @@ SIMULATED_OFFSET_C = 0.01  # without a drift to correct, the OCV gain would have
 class Piece(NamedTuple):
     """Some input. `true_soc` has a value or NaN for each sample."""
 
-    samples: Samples
+    readings: Readings
     true_soc: Array
     cycles: list[Record]
 
@@ -60,7 +60,7 @@ class Study(NamedTuple):
 
 @dataclass
 class _Run:
-    pipeline: Pipeline
+    engine: Engine
     offset_k: float = 0.0
     # By whether the truth was known: the count, and the squared errors of the two SOCs.
     errors: Array = field(default_factory=lambda: np.zeros((2, 3)))
@@ -68,12 +68,13 @@ class _Run:
 
     def feed(self, piece: Piece) -> Output:
         if piece.cycles:
-            out = self.pipeline.feed_cycles(piece.cycles)
+            out = self.engine.step_cycles(piece.cycles)
         else:
-            rows = piece.samples.rows.copy()
+            rows = piece.readings.rows.copy()
             rows["temperature_c"] += self.offset_k
             rows["ambient_c"] += self.offset_k
-            out = self.pipeline.feed(Samples(piece.samples.cell_ids, rows))
+            surfaces = piece.readings.cell_temperatures_c + self.offset_k
+            out = self.engine.step(replace(piece.readings, rows=rows, cell_temperatures_c=surfaces))
         for _, health in out.get("health", []):
             life = health["cycle"] + finite(health["rul_cycles"])
             if health["eol_reached"]:
@@ -92,7 +93,7 @@ def simulated(profile: Profile) -> Iterator[Piece]:
 
 
 def study(pieces: Iterable[Piece], profile: Profile) -> Study:
-    plain = _Run(Pipeline(ProfileSet(profile), EVERY_S))
+    plain = _Run(Engine(ProfileSet(profile), EVERY_S))
     runs = {
         (factor, change): _changed(profile, factor, change) or plain
         for factor, changes in CHANGES.items()
@@ -140,7 +141,7 @@ def _changed(profile: Profile, factor: str, change: float) -> _Run | None:
     changed, offset_k = profile.model_copy(update=update), change * (factor == THERMOMETER)
     if changed == profile and not offset_k:
         return None
-    return _Run(Pipeline(ProfileSet(changed), EVERY_S), offset_k)
+    return _Run(Engine(ProfileSet(changed), EVERY_S), offset_k)
 
 
 def _count_errors(run: _Run, out: Output, true_soc: Array, unchanged: dict[int, float]) -> None:

@@ -7,14 +7,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
 import orjson
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
 from cellwatch.errors import CellwatchError
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.sources.files.batch import Batch
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 from cellwatch.sources.simulator.pack import SimulatedPack
@@ -28,21 +27,21 @@ def batches(fleet: SimulatedFleet, steps: float) -> Iterator[Batch]:
     """As if read from a recording, and rounded as a good sensor would. `steps` may be infinite."""
     done, most = 0, math.ceil(_BATCH_ROWS / len(fleet.cell_ids))
     while done < steps:
-        samples = fleet.advance(int(min(most, steps - done)))
+        readings = fleet.advance(int(min(most, steps - done)))
         for name, digits in _DIGITS.items():
-            samples.rows[name] = samples.rows[name].round(digits)
+            readings.rows[name] = readings.rows[name].round(digits)
         done += most
-        yield Batch(lambda _, fault: fault, min(1, done / steps), samples)
+        yield Batch(lambda _, fault: fault, min(1, done / steps), readings)
 
 
-def as_table(samples: Samples) -> pa.Table:
-    return pa.table({"cell_id": samples.cell_ids, **{name: samples.rows[name] for name in _DIGITS}})
+def as_table(readings: Readings) -> pa.Table:
+    return pa.table({"cell_id": readings.ids, **{name: readings.rows[name] for name in _DIGITS}})
 
 
 def write_file(fleet: SimulatedFleet, steps: int, path: Path, *, truth: bool) -> None:
     def tables() -> Iterator[pa.Table]:
         for batch in batches(fleet, steps):
-            table = as_table(batch.samples)
+            table = as_table(batch.readings)
             if truth:
                 hidden = fleet.truth()
                 table = table.append_column("reference_soc", [hidden["soc"].round(5)])
@@ -54,12 +53,12 @@ def write_file(fleet: SimulatedFleet, steps: int, path: Path, *, truth: bool) ->
 
 
 def pack_batches(packs: Sequence[SimulatedPack], steps: float) -> Iterator[Batch]:
-    """The packs' cells in time order, as if read from a recording. `steps` may be infinite."""
+    """The packs' readings in time order, as if read from a recording. `steps` may be infinite."""
     for count, done in _portions(packs, steps):
-        parts = [pack.advance(count).samples() for pack in packs]
-        rows = np.concatenate([part.rows for part in parts])
-        samples = Samples([cell for part in parts for cell in part.cell_ids], rows)
-        yield Batch(lambda _, fault: fault, done, samples.take(rows["time"].argsort(kind="stable")))
+        both = Readings.joined([pack.advance(count).readings() for pack in packs])
+        yield Batch(
+            lambda _, fault: fault, done, both.take(both.rows["time"].argsort(kind="stable"))
+        )
 
 
 def write_pack_file(packs: Sequence[SimulatedPack], steps: int, path: Path, *, truth: bool) -> None:

@@ -1,4 +1,4 @@
-"""Run recordings through the pipeline, score it in hindsight, and hold the scores to limits."""
+"""Run recordings through the engine, score it in hindsight, and hold the scores to limits."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 import orjson
 
 from cellwatch.config.settings import Settings
+from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
 from cellwatch.lab.hindsight.metrics import HEADLINE
 from cellwatch.lab.hindsight.pack_recording import REFERENCES, PackRecording, PackRun
@@ -19,14 +20,13 @@ from cellwatch.lab.hindsight.report import score_blocks, write_run
 from cellwatch.lab.hindsight.scores import Score, score_cells
 from cellwatch.model.records import Output
 from cellwatch.pack.state import Pack
-from cellwatch.pipeline import Pipeline
 from cellwatch.sources.files.read import Batch, read_files
 from cellwatch.web.page import Badge, Block, Table
 
 MAX_ESTIMATES = 2_000_000
 _FIELDS = CHARTED + r"|soc_.*|smo_valid|core_temperature_.*|model_voltage_.*"
 _REFERENCES = {"reference_soc": "reference_soc", "core_temperature_c": "reference_core_c"}
-_STEP_ROWS = 20_000  # each sample gives a record, and those are large
+_STEP_SAMPLES = 20_000  # each sample gives a record, and those are large
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _run(
 ) -> tuple[Recording, list[PackRun], set[str]]:
     """What was said of the cells and of the packs, and the ids of the cells that are in packs."""
     profiles = settings.profiles()
-    pipeline, recording = Pipeline(profiles, 0), Recording(profiles, _FIELDS, MAX_ESTIMATES)
+    engine, recording = Engine(profiles, 0), Recording(profiles, _FIELDS, MAX_ESTIMATES)
     packs = PackRecording(profiles)
 
     def gather(output: Output) -> None:
@@ -128,12 +128,12 @@ def _run(
         paths, settings.input, extra=tuple(_REFERENCES | dict.fromkeys(REFERENCES))
     ):
         recording.add("rejected", batch.rejected)
-        gather(pipeline.feed_cycles(batch.cycles))
-        packs.add_samples(batch.samples, batch.extra)
+        gather(engine.step_cycles(batch.cycles))
+        packs.add_readings(batch.readings, batch.extra)
         of_cells = _references_of_cells(batch)
-        for start in range(0, len(batch.samples), _STEP_ROWS):
-            # The references stay here: the pipeline sees what a worker would.
-            output = pipeline.feed(batch.samples[start : start + _STEP_ROWS])
+        for start, piece in batch.readings.pieces(_STEP_SAMPLES):
+            # The references stay here: the engine sees what a worker would.
+            output = engine.step(piece)
             estimates = output.pop("estimates", [])
             chosen = [estimates[k] for k in recording.estimates.choose(len(estimates))]
             rows = start + np.array([row for row, _ in chosen], int)
@@ -142,10 +142,10 @@ def _run(
             recording.estimate_count += len(estimates)
             gather(output)
         progress(batch.done)
-    recording.add("fleet", pipeline.fleet())
-    table = pipeline.packs.table
+    recording.add("fleet", engine.fleet())
+    table = engine.packs.table
     runs = [
-        packs.run_of(pack_id, Pack(table.packs[table.slot(pack_id)]).warnings.horizon_s)
+        packs.run_of(pack_id, Pack(table.packs[table.rows.slot_of[pack_id]]).warnings.horizon_s)
         for pack_id in packs.pack_ids()
     ]
     return recording, runs, packs.members
@@ -153,7 +153,7 @@ def _run(
 
 def _references_of_cells(batch: Batch) -> Columns:
     """Those in a pack's rows are the pack's, and no cell's."""
-    lone = ~np.isfinite(batch.samples.rows["pack_median_v"])
+    lone = batch.readings.rows["cells"] == 0
     return {
         ours: np.where(lone, batch.extra[name], np.nan)
         for name, ours in _REFERENCES.items()

@@ -7,6 +7,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from cellwatch.model.ids import cell_id_of
 from cellwatch.model.life import Life
 from cellwatch.model.physics import Circuit, Ocv, Thermal
 from cellwatch.model.section import Section
@@ -65,3 +66,7 @@ class ProfileSet:
 
     def of(self, cell_id: str) -> Profile:
         return self.profiles[self.index_of(cell_id)]
+
+    def index_of_pack(self, pack_id: str) -> int:
+        """A pack takes the profile of its first cell, so that patterns of cell ids apply."""
+        return self.index_of(cell_id_of(pack_id, 1))

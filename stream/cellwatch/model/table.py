@@ -1,12 +1,11 @@
 """The state of many cells, as rows of arrays."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-
-from cellwatch.model.samples import one_turn
 
 
 def seed_of(cell_id: str) -> int:
@@ -20,6 +19,18 @@ def grown(array: np.ndarray, size: int) -> np.ndarray:
     new = np.zeros((size, *array.shape[1:]), array.dtype)
     new[: len(array)].view(np.uint8)[...] = array.view(np.uint8)
     return new
+
+
+def _one_turn(ids: Sequence[str]) -> Sequence[str]:
+    """The ids that a long list repeats in turn, as a recording does; or else all of it.
+
+    Comparing is several times quicker than looking each one up.
+    """
+    with contextlib.suppress(ValueError):
+        period = ids.index(ids[0], 1, len(ids) // 4) if len(ids) > 1000 else 0
+        if period and ids[period : 3 * period] == ids[: 2 * period]:
+            return ids[:period] if ids[period:] == ids[:-period] else ids
+    return ids
 
 
 class Annex:
@@ -76,6 +87,7 @@ class CellTable:
         self.layout = layout | dict([annex] if annex else [])
         self.annex = Annex(annex[1] if annex else np.dtype([]))
         self.slot_of: dict[str, int] = {}
+        self.ids: list[str] = []  # by slot
         self.arrays = {name: np.zeros(0, dtype) for name, dtype in layout.items()}
         self.profile = np.zeros(0, np.int32)
         self.seed = np.zeros(0, np.uint64)
@@ -99,13 +111,13 @@ class CellTable:
             if not self._free:
                 self._grow()
             slot = self.slot_of[cell_id] = self._free.pop()
-            self.profile[slot] = self._profile_of(cell_id)
+            self.ids[slot], self.profile[slot] = cell_id, self._profile_of(cell_id)
             self.seed[slot] = seed_of(cell_id)
         return slot
 
     def slots(self, cell_ids: Sequence[str]) -> NDArray[np.int64]:
         """The slot of each id."""
-        turn = one_turn(cell_ids)
+        turn = _one_turn(cell_ids)
         try:
             slots = np.fromiter(map(self.slot_of.__getitem__, turn), np.int64)
         except KeyError:
@@ -138,4 +150,5 @@ class CellTable:
         self.arrays = {name: grown(array, larger) for name, array in self.arrays.items()}
         self.profile, self.seed = grown(self.profile, larger), grown(self.seed, larger)
         self.annex.place = grown(self.annex.place, larger)
+        self.ids += [""] * (larger - size)
         self._free = list(range(larger - 1, size - 1, -1))

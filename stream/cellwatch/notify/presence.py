@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cellwatch.model.samples import pack_of
+from cellwatch.model.ids import pack_of
 from cellwatch.notify.database import Database
 
 PACE_S = 30.0  # how long a clock that is wrong must keep time to be taken for live

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 from urllib.parse import quote
 
-from cellwatch.model.samples import pack_of
+from cellwatch.model.ids import pack_of
 from cellwatch.web.verdict.wordings import WORDINGS, label_of
 
 SILENT = "silent"

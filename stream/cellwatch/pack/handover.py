@@ -7,8 +7,8 @@ from cellwatch.fast.charge.fit import UNFIT_SIGMA
 from cellwatch.fast.handover import Headline, Shared
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import clip
+from cellwatch.model.reading import Reading
 from cellwatch.model.records import Record, known
-from cellwatch.model.samples import Sample
 from cellwatch.pack import answer, difference, grouping, step
 from cellwatch.pack.member import Member
 from cellwatch.pack.state import Pack
@@ -59,14 +59,14 @@ def headline(pack: Pack, member: Member) -> Headline:
 
 
 @kernel
-def hand_back(member: Member, cell: Cell, sample: Sample) -> None:
+def hand_back(member: Member, cell: Cell, reading: Reading) -> None:
     """The cell's own alerts, which the pack groups, and the figures behind them."""
     heat = cell.thermal
     member.own_firing, member.sensor = cell.alerts.firing, cell.alerts.sensor
     member.core_c, member.rise_k_s = heat.core_c, heat.rise_k_s
     member.surface_c, member.unexplained_w = heat.surface_c, heat.unexplained_w
-    member.own_time, member.power_fade = sample.time, cell.degradation.resistance_ratio
-    member.own_open_wire, member.last_voltage_v = member.open_wire, sample.voltage_v
+    member.own_time, member.power_fade = reading.time, cell.degradation.resistance_ratio
+    member.own_open_wire, member.last_voltage_v = member.open_wire, reading.voltage_v
 
 
 def cycle_fields(pack_id: str, pack: Pack, member: Member, index: int, rated_ah: float) -> Record:

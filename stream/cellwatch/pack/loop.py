@@ -1,7 +1,7 @@
-"""The loop over a batch: for each row the pack's estimators, then its cell's, then the grouping.
+"""The loop over a batch of packs' readings: for each cell the pack's estimators, then its own.
 
-A row is done whole before the next. So the result does not depend on where a batch ends, even in
-the middle of a pack's reading.
+The pack counts the charge before its first cell, and takes in the voltages before its last. It
+keeps its place in a reading, since releases 0.1.0 and 0.2.0 sent one as a message for each cell.
 """
 
 import math
@@ -19,148 +19,147 @@ from cellwatch.jit import entry, kernel
 from cellwatch.model.circuit import clip
 from cellwatch.model.compiled import Model
 from cellwatch.model.pace import SPARSE_STEP_S
-from cellwatch.model.samples import MOST_PACK_CELLS, Sample
-from cellwatch.model.struct import Int32, Rows, Struct
+from cellwatch.model.reading import Floats, Indices, Reading
+from cellwatch.model.struct import Rows, Struct
 from cellwatch.pack import grouping, handover, record, step
 from cellwatch.pack.member import Member
 from cellwatch.pack.record import PackRecord
 from cellwatch.pack.state import Pack
-
-
-class Place(Struct):
-    """Where a pack is in its table. It follows from the ids, and is not saved."""
-
-    profile: Int32
-    first: Int32  # its first member
-    cells: Int32
-
-
-class Seat(Struct):
-    """Where a cell is."""
-
-    pack: Int32  # -1 if its id is not that of a pack's cell
-    index: Int32  # counted from 0
+from cellwatch.pack.table import Place
 
 
 class News(IntEnum):
-    """Why the loop stopped at a row: a bit for each thing that the caller must put into words."""
+    """Why the loop stopped at a cell: a bit for each thing that the caller must put into words."""
 
     CYCLE = 1
     HANDED_OVER = 2  # the alerts that the cell had firing while it was alone
     FINDINGS = 4
     GROUPS = 8
-    WAITING = 16  # the row only ended the reading before it, and is still to do
+    WAITING = 16  # it only ended the reading before it, and is still to do
 
 
-class Tally(Struct):
-    """Of a batch, so far."""
+class Progress(Struct):
+    """Through a batch."""
 
-    records: int
+    turn: int  # the reading
+    cell: int  # and the place in it
+    own: Reading  # that cell's part of it
+    records: int  # written so far
     estimates: int
     resets: int
 
 
 @entry
 def run(
-    first: int,
     packs: Rows[Pack],
     members: Rows[Member],
     places: Rows[Place],
-    seats: Rows[Seat],
     cells: Rows[Cell],
     models: Rows[Model],
     profiles: NDArray[np.int32],
     seeds: NDArray[np.uint64],
-    slots: NDArray[np.int64],
-    samples: Rows[Sample],
+    readings: Rows[Reading],
+    voltages_v: Floats,
+    temperatures_c: Floats,
+    pack_slots: Indices,
+    starts: Indices,
+    slots: Indices,
+    turns: Indices,
     every_s: float,
     cell_every_s: float,
     sparse_cell_every_s: float,
     faults: NDArray[np.int8],
     estimates: Rows[estimate.Estimate],
     records: Rows[PackRecord],
-    tallies: Rows[Tally],
-) -> tuple[int, int]:
-    """Step from row `first`. Returns the first row that has news, and that news; or else -1.
+    progress: Rows[Progress],
+) -> int:
+    """Step the rows in `turns`, from where `progress` is. Returns at the first news, or else 0.
 
-    `seats` is by slot. Rows whose slot is -1 are passed over.
+    `pack_slots` and `starts` are by row; a row's samples start there in `slots` and `faults`.
     """
-    tally = tallies[0]
-    for row in range(first, len(samples)):
-        slot, sample = slots[row], samples[row]
-        if slot < 0:
+    done = progress[0]
+    own = done.own
+    while done.turn < len(turns):
+        row = turns[done.turn]
+        reading, pack, place = readings[row], packs[pack_slots[row]], places[pack_slots[row]]
+        if done.cell == reading.cells:
+            done.turn, done.cell = done.turn + 1, 0
             continue
-        seat, cell = seats[slot], cells[slot]
-        pack, place = packs[seat.pack], places[seat.pack]
-        model = models[place.profile]
-        # A reading that lacks a cell ends when the next one begins, and then this row waits.
+        model, at, source = models[place.profile], starts[row] + done.cell, reading.first_cell
+        index, cell = max(reading.only_cell - 1, 0) + done.cell, cells[slots[at]]
+        own.time, own.current_a, own.ambient_c = reading.time, reading.current_a, reading.ambient_c
+        own.voltage_v = voltages_v[source + done.cell]
+        own.temperature_c = temperatures_c[source + done.cell]
+        # A reading that lacks a cell ends when the next one begins, and then this cell waits.
         cut_short = pack.arrived > 0 and (
-            sample.time != pack.sample.time or members[place.first + seat.index].arrived != 0
+            own.time != pack.reading_time or members[place.first + index].arrived != 0
         )
         if not cut_short:
-            pack.cells = max(pack.cells, seat.index + 1, _stated_cells(sample))
+            pack.cells = max(pack.cells, index + 1, _stated_cells(reading))
         its, news = members[place.first : place.first + pack.cells], 0
-        tally.resets -= pack.resets + cell.resets
+        done.resets -= pack.resets + cell.resets
         if not cut_short:
-            _take(pack, its, model, seat.index, sample)
+            _take(pack, its, model, index, reading, own)
         complete = cut_short or pack.arrived == pack.expected
         if complete:
             pack.cut_short = cut_short
             news = News.FINDINGS.value if _finish(pack, its, model) else 0
             usable = pack.accepted != 0 and pack.usable != 0
             if usable and sensors.is_due(pack.guard.time, pack.time_before, every_s):
-                record.write(records[tally.records], row, pack, its, model)
-                tally.records += 1
+                record.write(records[done.records], at, pack, its, model)
+                done.records += 1
         if cut_short:
-            tally.resets += pack.resets + cell.resets
-            return row, news | News.WAITING.value
+            done.resets += pack.resets + cell.resets
+            return news | News.WAITING.value
 
-        member, own = its[seat.index], models[profiles[slot]]
+        member, cell_model, seed = its[index], models[profiles[slots[at]]], seeds[slots[at]]
         before = cell.guard.time if cell.guard.samples else math.nan
         handed_over = 0 if cell.in_pack else sensors.join(cell, True)
-        fault = sensors.check(cell, own, sample)
+        fault = sensors.check(cell, cell_model, own)
         if fault == Fault.NONE:
             shared = handover.shared(pack, member, cell)
-            reading, fault, ended = chain.step(cell, member.cloud, own, seeds[slot], sample, shared)
+            sample, fault, ended = chain.step(cell, member.cloud, cell_model, seed, own, shared)
             news |= News.CYCLE.value if ended else 0
             sparse = cell.guard.usual_step_s > SPARSE_STEP_S
-            if sensors.is_due(
-                reading.time, before, sparse_cell_every_s if sparse else cell_every_s
-            ):
-                headline, out = handover.headline(pack, member), estimates[tally.estimates]
-                estimate.write_member(out, row, cell, own, reading, shared, headline)
-                tally.estimates += 1
-        faults[row], cell.alerts.changed = fault.value, handed_over
+            if sensors.is_due(sample.time, before, sparse_cell_every_s if sparse else cell_every_s):
+                headline, out = handover.headline(pack, member), estimates[done.estimates]
+                estimate.write_member(out, at, cell, cell_model, sample, shared, headline)
+                done.estimates += 1
+        faults[at], cell.alerts.changed = fault.value, handed_over
         news |= News.HANDED_OVER.value if handed_over else 0
-        tally.resets += pack.resets + cell.resets
+        done.resets += pack.resets + cell.resets
 
-        handover.hand_back(member, cell, sample)
-        if (complete or pack.cut_short) and _group(pack, its, sample.time):
+        handover.hand_back(member, cell, own)
+        if (complete or pack.cut_short) and _group(pack, its, own.time):
             news |= News.GROUPS.value
         if news:
-            return row, news
-    return -1, 0
+            return news
+        done.cell += 1
+    return 0
 
 
 @kernel
-def _stated_cells(sample: Sample) -> int:
-    return int(sample.pack_cells) if 1 <= sample.pack_cells <= MOST_PACK_CELLS else 0
+def _stated_cells(reading: Reading) -> int:
+    return int(reading.pack_cells) if reading.pack_cells >= 1 else 0
 
 
 @kernel
-def _take(pack: Pack, members: Rows[Member], model: Model, index: int, sample: Sample) -> None:
+def _take(
+    pack: Pack, members: Rows[Member], model: Model, index: int, reading: Reading, own: Reading
+) -> None:
+    voltage_v = own.voltage_v
     if pack.arrived == 0:
         # Release 0.1.0 did not send the number of cells, so its readings end when the next begins.
-        pack.expected = _stated_cells(sample)
+        pack.expected, pack.median_v = _stated_cells(reading), reading.pack_median_v
         pack.warnings.eod.changed = pack.warnings.imbalance.changed = 0
         for k in range(len(members)):
             members[k].changed = 0
-        step.begin(pack, members, model, sample)
+        own.voltage_v = step.likely_v(pack, model, len(members)) * model.series_cells
+        step.begin(pack, members, model, own)
+        own.voltage_v = voltage_v
     member = members[index]
-    member.arrived, member.voltage_v = 1, sample.voltage_v / model.series_cells
-    member.temperature_c = sample.temperature_c
-    if math.isnan(sample.temperature_c):
-        member.temperature_c = sample.ambient_c
+    member.arrived, member.voltage_v = 1, voltage_v / model.series_cells
+    member.temperature_c = own.ambient_c if math.isnan(own.temperature_c) else own.temperature_c
     pack.arrived += 1
 
 

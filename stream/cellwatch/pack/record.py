@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cellwatch.fast.charge.fit import UNFIT_SIGMA
 from cellwatch.jit import kernel
 from cellwatch.model.compiled import Model
+from cellwatch.model.ids import cell_id_of
 from cellwatch.model.records import Record
 from cellwatch.model.struct import Decimals, Rows, Struct, decimals_of
 from cellwatch.pack import answer, grouping, step
@@ -97,8 +98,8 @@ def records(written: NDArray[np.void], pack_ids: Sequence[str]) -> list[Record]:
             "mode": _MODES[int(mode)],
             "cells": int(cells),
             "cells_read": int(read),
-            "limiting_cell": f"{pack_id}/{limiting:.0f}" if limiting > 0 else None,
-            "weakest_cell": f"{pack_id}/{weakest:.0f}" if weakest > 0 else None,
+            "limiting_cell": cell_id_of(pack_id, int(limiting)) if limiting > 0 else None,
+            "weakest_cell": cell_id_of(pack_id, int(weakest)) if weakest > 0 else None,
             **dict(zip(_NUMBERS, rest, strict=True)),
         }
         for pack_id, (_, time, mode, cells, read, limiting, weakest), rest in zip(

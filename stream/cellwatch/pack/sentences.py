@@ -4,16 +4,15 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from cellwatch.alerts.record import alert_record
 from cellwatch.alerts.rules import Kind, Sensor
 from cellwatch.fast.guard.checks import MAX_CURRENT_C
 from cellwatch.fast.guard.rejections import current_hint, voltage_hint
 from cellwatch.fast.records.alerts import RESOLVED, SENSOR, span
+from cellwatch.model.ids import cell_id_of
 from cellwatch.model.profile import Profile
+from cellwatch.model.reading import Reading
 from cellwatch.model.records import Record, known
-from cellwatch.model.samples import Sample
 from cellwatch.pack import answer, diagnosis, step
 from cellwatch.pack.diagnosis import Finding
 from cellwatch.pack.grouping import GROUPS, concerns
@@ -36,7 +35,7 @@ class PackView(NamedTuple):
     profile: Profile
 
     def cell_id(self, index: int) -> str:
-        return f"{self.pack_id}/{index + 1}"
+        return cell_id_of(self.pack_id, index + 1)
 
     def name(self, index: int) -> str:
         return f"Cell {index + 1} of pack {self.pack_id}"
@@ -163,9 +162,9 @@ def _imbalance(view: PackView, index: int, firing: bool) -> tuple[str, Record]:
     return f"{view.name(index)} {evidence}", figures
 
 
-def grouped(view: PackView, sample: np.void) -> Iterator[Record]:
+def grouped(view: PackView, last: Reading) -> Iterator[Record]:
     """The alerts that stand for those of the pack's cells, and fired or resolved at this sample."""
-    groups, last = view.pack.groups, Sample(sample)
+    groups = view.pack.groups
     for group, (kind, cause) in enumerate(GROUPS):
         if groups.changed >> group & 1:
             firing, index = bool(groups.firing >> group & 1), int(groups.cell[group])
@@ -187,7 +186,7 @@ def _also(others: Sequence[int]) -> str:
 
 
 def _limit(
-    view: PackView, kind: Kind, cause: Sensor, index: int, last: Sample
+    view: PackView, kind: Kind, cause: Sensor, index: int, last: Reading
 ) -> tuple[str, Record]:
     member, profile, name = view.members[index], view.profile, view.name(index)
     limits, voltage_v = profile.alerts, member.last_voltage_v / profile.series_cells

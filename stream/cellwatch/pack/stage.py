@@ -1,28 +1,27 @@
 """The per-sample stage with packs: the packs' estimators around those of the cells."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from itertools import pairwise
+from collections.abc import Iterator
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.fast.records.alerts import handed_over
-from cellwatch.fast.records.estimate import Estimates, rows_of
+from cellwatch.fast.records.estimate import Estimates
 from cellwatch.fast.replacement import first_record, note, objection, renew
 from cellwatch.fast.stage import FastStage, Work
+from cellwatch.model.events import Replacement
+from cellwatch.model.ids import MOST_PACK_CELLS
 from cellwatch.model.pace import Pace
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.records import Output, Record
-from cellwatch.model.replacement import CELL_REPLACED, Replacement, in_turn
-from cellwatch.model.samples import MOST_PACK_CELLS, Sample, Samples, pack_of
+from cellwatch.model.reading import Indices, Readings
+from cellwatch.model.records import Output, Record, fault
+from cellwatch.model.replacement import CELL_REPLACED
 from cellwatch.pack import handover, loop, record, sentences
-from cellwatch.pack.loop import News, Seat
+from cellwatch.pack.loop import News, Progress
 from cellwatch.pack.member import Member
 from cellwatch.pack.replacement import renew_member, renew_pack
-from cellwatch.pack.seating import Seating
 from cellwatch.pack.state import Pack
 from cellwatch.pack.strings import string_records
 from cellwatch.pack.table import PackTable
@@ -30,24 +29,24 @@ from cellwatch.pack.table import PackTable
 _MOST_ID_BYTES = 400_000  # of an alert's `cells`, so that it fits in a message even when escaped
 
 
-Slots = NDArray[np.int64]
-Form = Callable[[Estimates], Sequence[Any]]
+class Heard(NamedTuple):
+    """The slots whose state some input has changed."""
+
+    cells: Indices
+    packs: list[int]
 
 
-def _turns(slots: Slots, in_pack: NDArray[np.bool_]) -> Iterator[tuple[Slots | None, Slots | None]]:
-    """The lone cells' rows and the packs', each as slots with -1 for the rest, or None.
+def _turns(work: Work, in_pack: NDArray[np.bool_]) -> Iterator[Indices]:
+    """Rows that can be stepped together: the lone cells', and then the packs'.
 
-    The two can be done one after the other, but for a cell that comes both ways.
+    If a cell comes both ways, its order must be kept, and each run of one kind is a turn.
     """
-    if not in_pack.any() or in_pack.all():
-        yield (None, slots) if in_pack.any() else (slots, None)
-        return
-    both = np.flatnonzero(np.isin(slots, np.intersect1d(slots[in_pack], slots[~in_pack])))
-    changes = both[1:][in_pack[both[1:]] != in_pack[both[:-1]]].tolist()
-    for start, end in pairwise([0, *changes, len(slots)]):
-        part = np.full(len(slots), -1)
-        part[start:end] = slots[start:end]
-        yield np.where(in_pack, -1, part), np.where(in_pack, part, -1)
+    rows, lone = np.arange(len(in_pack)), work.slots[work.starts[~in_pack]]
+    if 0 < len(lone) < len(rows):
+        if np.isin(lone, work.slots[in_pack.repeat(work.readings.widths())]).any():
+            return iter(np.split(rows, np.diff(in_pack).nonzero()[0] + 1))
+        return iter((rows[~in_pack], rows[in_pack]))
+    return iter((rows,))
 
 
 class PackStage:
@@ -56,81 +55,58 @@ class PackStage:
     def __init__(self, profiles: ProfileSet, pace: Pace | float) -> None:
         self._pace = Pace.of(pace)
         self.cells = FastStage(profiles, self._pace.every_s)
-        self.table = PackTable(profiles.index_of)
-        self.stepped: list[int] = []  # the slots of the packs that the last batch had
+        self.table = PackTable(profiles, self.cells.table)
         self._resets = 0
         self._profiles = profiles.profiles
         self._series = np.array([profile.series_cells for profile in profiles.profiles])
-        self._seating = Seating(self.cells.table, self.table)
 
     @property
     def filter_resets(self) -> int:
         return self._resets + self.cells.filter_resets
 
-    def step(self, samples: Samples, form: Form = Estimates.records) -> Output:
-        """`form` makes the estimates into what their stream is to hold."""
-        return in_turn(samples, partial(self._step_readings, form), self.replace)
-
-    def advance(self, samples: Samples, slots: NDArray[np.int64]) -> tuple[Output, Estimates]:
-        """As `step`, for readings alone, given their slots. The estimates are not yet records."""
-        work, packs = Work(samples, slots), []
-        in_pack, self.stepped = self._seating.seat(samples, slots)
-        for lone, members in _turns(slots, in_pack):
-            if lone is not None:
-                self.cells.step_lone(work, lone)
-            if members is not None:
-                packs += self._step_packs(work, members)
+    def step(self, readings: Readings) -> tuple[Output, Estimates, Heard]:
+        """For some readings with no events. Positions count samples."""
+        packs, slots = self.table.seat(readings)
+        work, in_pack = Work(readings, slots), packs >= 0
+        for turns in _turns(work, in_pack):
+            if in_pack[turns[0]]:
+                self._step_packs(work, packs, turns)
+            else:
+                self.cells.step_lone(work, turns)
         out, estimates = self.cells.finish(work)
         if self._series.max() > 1:
-            rows_due = rows_of(estimates.written)
-            profiles = self.cells.table.profile[slots[rows_due]]
-            strings = (self._series[profiles] > 1) & ~in_pack[rows_due]
+            due = estimates.written["row"].astype(int)
+            profiles = self.cells.table.profile[slots[due]]
+            strings = (self._series[profiles] > 1) & ~in_pack.repeat(readings.widths())[due]
             found = string_records(
                 estimates, strings, [self._profiles[k] for k in profiles[strings]]
             )
-            packs = sorted(packs + found, key=itemgetter(0))
-        return out | {"packs": packs}, estimates
+            out["packs"] = sorted(out["packs"] + found, key=itemgetter(0))
+        return out, estimates, Heard(slots, np.unique(packs[in_pack]).tolist())
 
-    def replace(self, event: Replacement) -> Output:
+    def replace(self, event: Replacement) -> tuple[Output, Heard]:
         """Start a cell or a pack afresh, with a record in `cycles` for each cell, or refuse."""
         owner, time, _ = event
-        self.stepped = []
         slot, cell_ids = self._concerned(event)
         if refusal := self._refusal(event, slot, cell_ids):
-            reason, detail = refusal
-            fault = {"cell_id": owner, "time": time, "reason": reason, "detail": detail}
-            return {"rejected": [(0, fault)]}
+            return {"rejected": [(0, fault(*refusal, owner, time))]}, Heard(np.arange(0), [])
         said, alerts, cycles = CELL_REPLACED, [], []
         if event.of_pack:
             said = f"Pack {owner} was replaced, and the new one starts afresh."
         if slot is not None:
-            view, self.stepped = self._view(slot), [slot]
+            view = self._view(slot)
             note(self.table.replaced(slot), time, view.pack.guard)
             alerts += renew_pack(view, time, said)
-        elif not event.of_pack and (place := pack_of(owner)) and place[0] in self.table:
-            slot = self.table.slot(place[0])
-            if place[1] <= len(self.table.members_of(slot)):
-                self.stepped = [slot]
-                alerts += renew_member(self._view(slot), place[1] - 1, time)
+        elif not event.of_pack and (seat := self.table.seat_of(owner)):
+            view = self._view(slot := seat[0])
+            alerts += renew_member(view, seat[1], time) if seat[1] < len(view.members) else ()
         for cell_id in cell_ids:
             cell, past = self.cells.state_of(cell_id)
             alerts += renew(cell_id, cell, past, time, said)
             self.cells.table.annex.load(self.cells.table.slot(cell_id), b"")
             cycles.append(first_record(cell_id, past))
-        return {"cycles": [(0, c) for c in cycles], "alerts": [(0, a) for a in alerts]}
-
-    def has_room_for(self, samples: Samples) -> bool:
-        """True if the batch needs no more than there is. False is no proof that it does."""
-        return self._seating.has_room_for(samples)
-
-    def remove(self, pack_id: str) -> None:
-        self._seating.leave(self.table.slot(pack_id))
-        self.table.remove(pack_id)
-
-    def _step_readings(self, form: Form, samples: Samples) -> Output:
-        out, estimates = self.advance(samples, self.cells.table.slots(samples.cell_ids))
-        rows = rows_of(estimates.written)
-        return {"estimates": list(zip(rows, form(estimates), strict=True)), **out}
+        heard = Heard(self.cells.table.slots(cell_ids), [] if slot is None else [slot])
+        return {"cycles": [(0, c) for c in cycles], "alerts": [(0, a) for a in alerts]}, heard
 
     def _concerned(self, event: Replacement) -> tuple[int | None, list[str]]:
         """The slot of the pack that is replaced whole, if one is, and the cells that are."""
@@ -138,8 +114,7 @@ class PackStage:
         if not event.of_pack:
             return None, [owner] if owner in known else []
         slot = self.table.rows.slot_of.get(owner)
-        count = 0 if slot is None else len(self.table.members_of(slot))
-        cell_ids = [c for n in range(1, count + 1) if (c := f"{owner}/{n}") in known]
+        cell_ids = [] if slot is None else self.table.cell_ids_of(slot)
         if owner in known and not self.cells.state_of(owner)[0].in_pack:
             cell_ids.append(owner)  # a string that is known by its total voltage
         return slot, cell_ids
@@ -163,54 +138,54 @@ class PackStage:
             "and on Kafka that the event has the same key as the samples."
         )
 
-    def _step_packs(self, work: Work, slots: NDArray[np.int64]) -> list[tuple[int, Record]]:
-        """Step the rows for which `slots` is not -1. Returns the packs' records."""
-        table, cells, seats = self.table, self.cells.table, self._seating.seats
+    def _step_packs(self, work: Work, packs: Indices, turns: Indices) -> None:
+        table, cells, readings = self.table, self.cells.table, work.readings
         if len(cells.annex.rows) > 1:
-            cells.annex.take_back(slots[slots >= 0])
-        due = np.empty(len(slots) + len(self.stepped), record.PackRecord.dtype)
-        tallies = np.array([(0, work.written, 0)], loop.Tally.dtype)
+            chosen = np.zeros(len(packs), bool)
+            chosen[turns] = True
+            cells.annex.take_back(work.slots[chosen.repeat(readings.widths())])
+        due = np.empty(2 * len(turns), record.PackRecord.dtype)  # one may end the reading before
+        progress = np.zeros(1, Progress.dtype)
+        done = Progress(progress[0])
+        done.estimates = work.written
         batch: list[Any] = [
-            *(table.packs, table.members, table.places, seats),
+            *(table.packs, table.members, table.places),
             *(cells.arrays["fast"], self.cells.models, cells.profile, cells.seed),
-            *(slots, work.rows, *self._pace, work.faults, work.estimates, due, tallies),
+            *(work.rows, readings.cell_voltages_v, readings.cell_temperatures_c),
+            *(packs, work.starts, work.slots, turns, *self._pace),
+            *(work.faults, work.estimates, due, progress),
         ]
-        row, news = 0, 0
-        while row >= 0:
-            row, news = loop.run(row, *batch)
-            if row >= 0:
-                self._describe(work, row, Seat(seats[slots[row]]), news)
-                row += not news & News.WAITING
-        written, work.written, resets = tallies[0].item()
-        self._resets += resets
-        at_rows = due["row"][:written].astype(int)
-        ids = [table.ids[slot] for slot in seats["pack"][slots[at_rows]].tolist()]
-        return list(zip(at_rows.tolist(), record.records(due[:written], ids), strict=True))
+        while news := loop.run(*batch):
+            self._describe(work, turns[done.turn], packs[turns[done.turn]], done, news)
+            done.cell += not news & News.WAITING
+        work.written, due = int(done.estimates), due[: done.records]
+        self._resets += int(done.resets)
+        places = due["row"].astype(int)
+        slots = packs[work.starts.searchsorted(places, "right") - 1].tolist()
+        records = record.records(due, [table.rows.ids[slot] for slot in slots])
+        work.out["packs"] += zip(places.tolist(), records, strict=True)
 
-    def _describe(self, work: Work, row: int, seat: Seat, news: int) -> None:
-        cell_id = work.cell_ids[row]
+    def _describe(self, work: Work, row: int, slot: int, done: Progress, news: int) -> None:
+        at, index = int(work.starts[row] + done.cell), work.readings.numbers_of(row)[done.cell] - 1
+        cell_id, pack_id = self.cells.table.ids[work.slots[at]], self.table.rows.ids[slot]
         alerts: list[Record] = []
         if news & News.CYCLE:
-            pack, member = self.table.packs[seat.pack], self.table.members_of(seat.pack)[seat.index]
+            pack, member = Pack(self.table.packs[slot]), Member(self.table.members_of(slot)[index])
             rated_ah = self.cells.profile_of(cell_id).capacity_ah
-            fields = handover.cycle_fields(
-                self.table.ids[seat.pack], Pack(pack), Member(member), seat.index, rated_ah
-            )
-            work.out["cycles"].append((row, self.cells.cycle_of(cell_id, fields)))
+            fields = handover.cycle_fields(pack_id, pack, member, index, rated_ah)
+            work.out["cycles"].append((at, self.cells.cycle_of(cell_id, fields)))
         if news & News.HANDED_OVER:
-            cell = self.cells.state_of(cell_id)[0]
-            alerts += handed_over(cell_id, cell, Sample(work.rows[row]))
+            alerts += handed_over(cell_id, self.cells.state_of(cell_id)[0], done.own)
         if news & News.FINDINGS:
-            alerts += sentences.findings(self._view(seat.pack))
+            alerts += sentences.findings(self._view(slot))
         if news & News.GROUPS:
-            view = self._view(seat.pack)
-            most = _MOST_ID_BYTES // len(f'"{view.pack_id}/{MOST_PACK_CELLS}",'.encode())
-            grouped = sentences.grouped(view, work.rows[row])
+            most = _MOST_ID_BYTES // len(f'"{pack_id}/{MOST_PACK_CELLS}",'.encode())
+            grouped = sentences.grouped(self._view(slot), done.own)
             alerts += [alert | {"cells": alert["cells"][:most]} for alert in grouped]
-        work.out["alerts"] += [(row, alert) for alert in alerts]
+        work.out["alerts"] += [(at, alert) for alert in alerts]
 
     def _view(self, slot: int) -> sentences.PackView:
         table = self.table
         members = [Member(member) for member in table.members_of(slot)]
         profile = self._profiles[table.rows.profile[slot]]
-        return sentences.PackView(table.ids[slot], Pack(table.packs[slot]), members, profile)
+        return sentences.PackView(table.rows.ids[slot], Pack(table.packs[slot]), members, profile)

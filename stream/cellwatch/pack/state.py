@@ -2,7 +2,6 @@
 
 from cellwatch.fast.guard.checks import Guard
 from cellwatch.model.circuit import Branches
-from cellwatch.model.samples import Sample
 from cellwatch.model.struct import Struct
 from cellwatch.pack.answer import Answer
 from cellwatch.pack.grouping import Groups
@@ -20,7 +19,7 @@ class Pack(Struct):
     resets: int  # of filters that went numerically bad
 
     # The present reading.
-    sample: Sample  # with the median cell's voltage
+    reading_time: float
     median_v: float  # as it came
     expected: int  # how many cells it has
     arrived: int  # and how many of them have come; 0 once it is complete

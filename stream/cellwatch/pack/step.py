@@ -8,7 +8,7 @@ from cellwatch.jit import kernel
 from cellwatch.model import circuit
 from cellwatch.model.circuit import Drive, clip
 from cellwatch.model.compiled import Model
-from cellwatch.model.samples import Sample
+from cellwatch.model.reading import Reading
 from cellwatch.model.struct import Rows
 from cellwatch.pack import (
     answer,
@@ -62,22 +62,21 @@ def mode(pack: Pack) -> int:
 
 
 @kernel
-def begin(pack: Pack, members: Rows[Member], model: Model, first: Sample) -> None:
-    """Count the charge, which any cell's share of a reading tells. `first` is the first to come."""
-    sample, guard, x = pack.sample, pack.guard, pack.typical.x
-    sample.time, sample.current_a = first.time, first.current_a
-    pack.median_v = first.pack_median_v
-    sample.voltage_v = _likely_v(pack, model, len(members)) * model.series_cells
+def begin(pack: Pack, members: Rows[Member], model: Model, reading: Reading) -> None:
+    """Count the charge. `reading` is that of the first cell to come, with `likely_v`."""
+    guard, x, pack.reading_time = pack.guard, pack.typical.x, reading.time
     ohm_ah = curve.step_ohm_ah(pack.typical.curve, model, soc(pack), pack.temperature_c)
-    pack.accepted = checks.check(guard, model, sample, ohm_ah, True, abs(pack.step_c)) == Fault.NONE
+    pack.accepted = (
+        checks.check(guard, model, reading, ohm_ah, True, abs(pack.step_c)) == Fault.NONE
+    )
     if not pack.accepted:
         return
     before_c, pack.time_before = guard.current_c, guard.time if guard.samples else math.nan
-    dt_s, gap = checks.accept(guard, model, sample)
+    dt_s, gap = checks.accept(guard, model, reading)
     pack.step_c, pack.dt_s = guard.current_c - before_c, 0.0 if gap else dt_s
     load_c = guard.current_c - x[OFFSET]
     if not pack.started:
-        pack.temperature_c = first.temperature_c if -38 < first.temperature_c < 100 else 25.0
+        pack.temperature_c = reading.temperature_c if -38 < reading.temperature_c < 100 else 25.0
         _start(pack, members, model)
     elif gap:
         _correct(pack, members, model)
@@ -105,7 +104,7 @@ def begin(pack: Pack, members: Rows[Member], model: Model, first: Sample) -> Non
 
 
 @kernel
-def _likely_v(pack: Pack, model: Model, cells: int) -> float:
+def likely_v(pack: Pack, model: Model, cells: int) -> float:
     """The median, unless it is that of two cells and one of them seems to be misread."""
     sound = model.cutoff_v - _MISREAD_V < pack.median_v < model.full_v + _MISREAD_V
     if cells > 2 or sound:

@@ -1,27 +1,45 @@
 """The state of many packs: a row for each, and its members side by side in a second array."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.model.ids import cell_id_of
+from cellwatch.model.profile import ProfileSet
+from cellwatch.model.reading import Indices, Readings, runs
 from cellwatch.model.replacement import Replaced
-from cellwatch.model.table import CellTable
-from cellwatch.pack.loop import Place
+from cellwatch.model.struct import Int32, Struct
+from cellwatch.model.table import CellTable, grown
 from cellwatch.pack.member import Member
 from cellwatch.pack.state import Pack
 
 
-class PackTable:
-    """A pack takes the profile of its first cell, so that patterns of cell ids go on working."""
+class Place(Struct):
+    """Where a pack is in its table. It follows from the ids, and is not saved."""
 
-    def __init__(self, profile_of: Callable[[str], int]) -> None:
+    profile: Int32
+    first: Int32  # its first member
+    cells: Int32
+
+
+def places_needed(readings: Readings) -> Indices:
+    """For how many cells each row's pack must have room. 0 for a lone cell."""
+    rows = readings.rows
+    last = np.maximum(rows["only_cell"], rows["cells"])
+    return np.fmax(last, rows["pack_cells"]).astype(np.intp)
+
+
+class PackTable:
+    """Each member is linked to the row of `cells` that has that cell's own estimators."""
+
+    def __init__(self, profiles: ProfileSet, cells: CellTable) -> None:
         layout = {"pack": Pack.dtype, "pack.replaced": Replaced.dtype}
-        self.rows = CellTable(layout, lambda pack_id: profile_of(f"{pack_id}/1"))
+        self.rows = CellTable(layout, profiles.index_of_pack)
         self.places = np.zeros(0, Place.dtype)
         self.members = np.zeros(0, Member.dtype)
-        self.ids: dict[int, str] = {}  # by slot
-        self.seats = 0  # the members that all the packs have room for
+        self.vacant = 0  # members whose cells have not been heard, or have been retired
+        self._cells = cells
+        self._links = np.zeros(0, np.intp)  # beside `members`: the cell's slot, or -1
+        self._homes = np.zeros(0, np.int32)  # by a cell's slot: its pack's plus 1, or 0
         self._used = 0
 
     def __len__(self) -> int:
@@ -34,18 +52,51 @@ class PackTable:
     def packs(self) -> NDArray[np.void]:
         return self.rows.arrays["pack"]
 
-    def slot(self, pack_id: str, cells: int = 0) -> int:
-        """The pack's slot, with room for so many members. This may replace the arrays."""
-        slot = self.rows.slot(pack_id)
-        if extra := len(self.rows.seed) - len(self.places):
-            self.places = np.concatenate([self.places, np.zeros(extra, Place.dtype)])
-        self.ids[slot], self.places["profile"][slot] = pack_id, self.rows.profile[slot]
-        if (more := cells - int(self.places["cells"][slot])) > 0:
-            self.seats += more
-            if self._used + cells > len(self.members):
-                self._repack(cells)
-            self._move(slot, self._room(slot).copy(), cells)
-        return slot
+    def seat(self, readings: Readings) -> tuple[Indices, Indices]:
+        """The slot of each row's pack, or -1, and of each sample's cell; made if need be."""
+        rows, packs = readings.rows, np.full(len(readings), -1)
+        in_pack = rows["cells"] > 0
+        if not in_pack.any():
+            return packs, self._cells.slots(readings.ids)
+        whole = readings if in_pack.all() else readings.take(in_pack.nonzero()[0])
+        packs[in_pack] = own = self.rows.slots(whole.ids)
+        self._fit()
+        needed = places_needed(whole)
+        short = needed > self.places["cells"][own]
+        for slot, cells in sorted({*zip(own[short].tolist(), needed[short].tolist(), strict=True)}):
+            self._grow(slot, cells)
+        firsts, counts = self.places["first"][own], whole.rows["cells"]
+        members = runs(firsts + np.maximum(whole.rows["only_cell"] - 1, 0), counts)
+        if (unheard := self._links[members] < 0).any():
+            new, at = np.unique(members[unheard], return_index=True)
+            for member, slot in zip(new.tolist(), own.repeat(counts)[unheard][at], strict=True):
+                self._link(slot, member - int(self.places["first"][slot]), make=True)
+        if whole is readings:
+            return packs, self._links[members]
+        of_packs, slots = in_pack.repeat(readings.widths()), np.empty(readings.widths().sum(), int)
+        slots[of_packs] = self._links[members]
+        slots[~of_packs] = self._cells.slots(readings.take((~in_pack).nonzero()[0]).ids)
+        return packs, slots
+
+    def seat_of(self, cell_id: str) -> tuple[int, int] | None:
+        """The slot of the cell's pack, and its index there."""
+        cell = self._cells.slot_of.get(cell_id, len(self._homes))
+        if cell >= len(self._homes) or not self._homes[cell]:
+            return None
+        slot = int(self._homes[cell]) - 1
+        return slot, int(np.argmax(self._links[self._span(slot)] == cell))
+
+    def unseat(self, cell_id: str) -> None:
+        """Call it before a cell is removed."""
+        if seat := self.seat_of(cell_id):
+            self._links[self._span(seat[0])][seat[1]] = -1
+            self._homes[self._cells.slot_of[cell_id]] = 0
+            self.vacant += 1
+
+    def cell_ids_of(self, slot: int) -> list[str]:
+        """Of the members that are linked."""
+        links = self._links[self._span(slot)][: self.packs["cells"][slot]]
+        return [self._cells.ids[cell] for cell in links[links >= 0].tolist()]
 
     def room_of(self, pack_id: str) -> int:
         """For how many members; 0 if there is no such pack."""
@@ -54,7 +105,7 @@ class PackTable:
 
     def members_of(self, slot: int) -> NDArray[np.void]:
         """A view of those that the pack has heard of."""
-        return self._room(slot)[: self.packs["cells"][slot]]
+        return self.members[self._span(slot)][: self.packs["cells"][slot]]
 
     def replaced(self, slot: int) -> Replaced:
         return Replaced(self.rows.arrays["pack.replaced"][slot])
@@ -62,7 +113,7 @@ class PackTable:
     def dump(self, pack_id: str) -> tuple[bytes, bytes]:
         """The pack's row, and those of its members."""
         slot = self.rows.slot_of[pack_id]
-        room, cells = self._room(slot), self.packs["cells"][slot]
+        room, cells = self.members[self._span(slot)], self.packs["cells"][slot]
         if self.replaced(slot).count:  # the old pack's members still count their alerts
             cells = np.max(room["episode"].nonzero()[0] + 1, initial=cells)
         return self.rows.dump(pack_id), room[:cells].tobytes()
@@ -70,30 +121,58 @@ class PackTable:
     def load(self, pack_id: str, pack: bytes, members: bytes) -> None:
         rows = np.frombuffer(members, Member.dtype)
         self.rows.load(pack_id, pack)
-        slot = self.slot(pack_id, len(rows))
-        self._room(slot)[: len(rows)] = rows
+        self._fit()
+        self._grow(slot := self.rows.slot_of[pack_id], len(rows))
+        self.members[self._span(slot)][: len(rows)] = rows
 
     def remove(self, pack_id: str) -> None:
         slot = self.rows.slot_of[pack_id]
-        self.seats -= self.room_of(pack_id)
+        links = self._links[self._span(slot)]
+        self._homes[links[links >= 0]] = 0
+        self.vacant -= int(np.count_nonzero(links < 0))
         self.rows.remove(pack_id)
         self.places[slot] = 0
-        del self.ids[slot]
 
-    def _room(self, slot: int) -> NDArray[np.void]:
+    def _span(self, slot: int) -> slice:
         place = Place(self.places[slot])
-        return self.members[place.first : place.first + place.cells]
+        return slice(place.first, place.first + place.cells)
 
-    def _move(self, slot: int, members: NDArray[np.void], cells: int) -> None:
-        place = Place(self.places[slot])
+    def _fit(self) -> None:
+        if len(self.places) < len(self.rows.seed):
+            self.places = grown(self.places, len(self.rows.seed))
+
+    def _link(self, slot: int, index: int, *, make: bool) -> None:
+        cell_id = cell_id_of(self.rows.ids[slot], index + 1)
+        if make or cell_id in self._cells:
+            self._links[self.places["first"][slot] + index] = cell = self._cells.slot(cell_id)
+            if cell >= len(self._homes):
+                self._homes = grown(self._homes, len(self._cells.seed))
+            self._homes[cell] = slot + 1
+            self.vacant -= 1
+
+    def _grow(self, slot: int, cells: int) -> None:
+        """To have room for so many members. This may replace the arrays."""
+        self.places["profile"][slot], before = self.rows.profile[slot], self.places["cells"][slot]
+        if cells > before:
+            if self._used + cells > len(self.members):
+                self._repack(cells)
+            self._move(slot, self.members, self._links, cells)
+            self.vacant += int(cells - before)
+            for index in range(before, cells):
+                self._link(slot, index, make=False)
+
+    def _move(self, slot: int, members: NDArray[np.void], links: Indices, cells: int) -> None:
+        """From its span of these arrays to the end of what is used."""
+        old, place = self._span(slot), Place(self.places[slot])
+        new = slice(self._used, self._used + place.cells)
+        self.members[new], self._links[new] = members[old], links[old]
         place.first, place.cells = self._used, cells
-        self.members[self._used : self._used + len(members)] = members
         self._used += cells
 
     def _repack(self, more: int) -> None:
-        """Into a larger array, without the holes that packs leave when they grow or go."""
-        kept = {slot: self._room(slot) for slot in self.ids}
-        self.members = np.zeros(2 * (sum(map(len, kept.values())) + more), Member.dtype)
-        self._used = 0
-        for slot, members in kept.items():
-            self._move(slot, members, len(members))
+        """Into larger arrays, without the holes that packs leave when they grow or go."""
+        members, links, sizes = self.members, self._links, self.places["cells"]
+        size = 2 * (int(sizes.sum()) + more)
+        self.members, self._links, self._used = np.zeros(size, Member.dtype), np.full(size, -1), 0
+        for slot in sizes.nonzero()[0].tolist():
+            self._move(slot, members, links, int(sizes[slot]))

@@ -5,8 +5,8 @@ import time
 from collections.abc import Sequence
 
 from cellwatch.errors import CellwatchError
-from cellwatch.model.replacement import Replacement
-from cellwatch.model.samples import Samples
+from cellwatch.model.events import Replacement
+from cellwatch.model.reading import Readings
 from cellwatch.notify import silences
 from cellwatch.notify.notifier import send_test
 from cellwatch.site.ledger import Ledger
@@ -28,12 +28,9 @@ class SiteActions:
     async def replace(self, event: Replacement) -> None:
         await self._ready.wait()
         # The pages know the time of the last record, and a backlog may have run on past that.
-        times = self._ledger.core.last_times()
-        own = (at for cell, at in times.items() if event.owner in (cell, cell.rpartition("/")[0]))
-        at = max([event.time, *own])
-        samples = Samples.replaced(event.owner, at, of_pack=event.of_pack)
+        at = max(event.time, self._ledger.last_times().get(event.owner, event.time))
         with self._ledger.entry():
-            faults = self._ledger.feed(samples)
+            faults = self._ledger.feed(Readings.of_event(event._replace(time=at)))
         if faults:
             raise CellwatchError(faults[0][1]["detail"])
 

@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from cellwatch.errors import CellwatchError
-from cellwatch.model.samples import pack_of
 from cellwatch.site.ledger import Ledger
 from cellwatch.sources.files.read import Batch, read_files
 from cellwatch.wire.rejected import quoted
 
-_PART_ROWS = 16_384  # between two looks for Ctrl-C
+_PART_SAMPLES = 16_384  # between two looks for Ctrl-C
 _NAMED = 5
 
 
@@ -53,7 +52,7 @@ async def load(ledger: Ledger, paths: Sequence[Path], progress: Callable[[float]
     before = ledger.database.get("loaded_files", [])
     new = {digest: path for path in paths if (digest := _digest(path)) not in before}
     loaded = Loaded(repeated_files=len(paths) - len(new))
-    known_until = ledger.core.last_times()
+    known_until = ledger.last_times()
     with ledger.entry(loading=True):
         for batch in read_files(new.values(), ledger.settings.input):
             _reject(ledger, loaded, batch.rejected)
@@ -63,12 +62,12 @@ async def load(ledger: Ledger, paths: Sequence[Path], progress: Callable[[float]
                 )
                 loaded.cycles += len(batch.cycles)
                 loaded.owners.update(cycle["cell_id"] for cycle in batch.cycles)
-            for start in range(0, len(batch.samples), _PART_ROWS):
-                rows = np.arange(start, min(start + _PART_ROWS, len(batch.samples)))
+            for start, piece in batch.readings.pieces(_PART_SAMPLES):
+                rows = start + np.arange(len(piece))
                 _load_samples(ledger, loaded, batch.take(rows), known_until)
                 await asyncio.sleep(0)
             progress(batch.done)
-        if loaded.samples and loaded.first_rejected and ledger.core.last_times() == known_until:
+        if loaded.samples and loaded.first_rejected and ledger.last_times() == known_until:
             raise CellwatchError(f"no row can be used. {loaded.first_rejected}")
         ledger.database.set("loaded_files", [*before, *new])
     return loaded
@@ -78,16 +77,13 @@ def _load_samples(
     ledger: Ledger, loaded: Loaded, batch: Batch, known_until: dict[str, float]
 ) -> None:
     # A run of old samples would be taken for a clock that was reset, and counted again.
-    until = np.array([known_until.get(cell_id, -math.inf) for cell_id in batch.samples.cell_ids])
-    if (old := batch.samples.rows["time"] <= until).any():
-        loaded.too_old += int(old.sum())
+    until = np.array([known_until.get(owner, -math.inf) for owner in batch.readings.ids])
+    if (old := batch.readings.rows["time"] <= until).any():
+        loaded.too_old += int(batch.readings.widths()[old].sum())
         batch = batch.take(np.flatnonzero(~old))
-    samples = batch.samples
-    _reject(ledger, loaded, [batch.reject(*fault) for fault in ledger.feed(samples)])
-    loaded.samples += len(samples)
-    for cell_id in set(samples.cell_ids):
-        place = pack_of(cell_id)
-        loaded.owners.add(place[0] if place and place[0] in ledger.core.packs.table else cell_id)
+    _reject(ledger, loaded, [batch.reject(*fault) for fault in ledger.feed(batch.readings)])
+    loaded.samples += int(batch.readings.widths().sum())
+    loaded.owners.update(batch.readings.ids)
 
 
 def _reject(ledger: Ledger, loaded: Loaded, records: list) -> None:

@@ -148,9 +148,9 @@ class Gateways:
         ledger, inbox = self._ledger, self._inbox
         arrivals, position = inbox.read(inbox.done.number, inbox.stored)
         found = list(translator.translate(arrivals, position.time))
-        for samples, rejected in found:
+        for readings, rejected in found:
             source = {"mqtt_broker": self._settings.mqtt.broker}
-            rejected += [rejected_record(fault, source, None) for _, fault in ledger.feed(samples)]
+            rejected += [rejected_record(fault, source, None) for _, fault in ledger.feed(readings)]
             ledger.reject(rejected)
         if arrivals or found:
             inbox.mark_done(position)

@@ -4,12 +4,10 @@ import asyncio
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from operator import itemgetter
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, Counter, Gauge, generate_latest
 
-from cellwatch.alerts.record import SEVERITY
 from cellwatch.model.records import Record
 from cellwatch.notify.database import StorageError
 from cellwatch.site.ledger import Ledger
@@ -40,7 +38,6 @@ class Routes:
         unsent.set_function(lambda: len(notifier.unsent))
         metrics.healthy.set_function(lambda: ledger.view.source["state"] == "live")
         metrics.broker_up.set_function(connected)
-        metrics.cells_limit.set(ledger.settings.input.max_cells)
 
     def all(self) -> list[web.RouteDef]:
         return [
@@ -71,15 +68,15 @@ class Routes:
     def _take(self, lines: Lines) -> tuple[int, list[Record]]:
         """Returns the number of samples, and a rejected record for each line and reason."""
         decoded = self._decoder.decode([line for _, line in lines], (), need_key=False)
-        later = [(int(decoded.message[row]), f) for row, f in self._ledger.feed(decoded.samples)]
+        output = {"rejected": self._ledger.feed(decoded.readings)}
         rejected: dict[tuple[int, str], Record] = {}
-        for index, fault in sorted(decoded.rejected + later, key=itemgetter(0)):
+        for index, fault in decoded.faults(output):
             if (key := (index, fault["reason"])) not in rejected:
                 number, line = lines[index]
                 rejected[key] = rejected_record(fault, {"line": number}, line)
         self._ledger.reject(list(rejected.values()))
         self._ledger.metrics.messages.labels("http").inc(len(lines))
-        return len(decoded.samples), list(rejected.values())
+        return int(decoded.readings.widths().sum()), list(rejected.values())
 
     async def _records(self, request: web.Request) -> web.StreamResponse:
         if (stream := request.query.get("stream")) not in WHOLE:
@@ -98,15 +95,10 @@ class Routes:
     async def _metrics(self, request: web.Request) -> web.Response:
         if self._token:  # they name packs, and say how full each is
             check_access(request, self._token)
-        metrics, core, view = self._ledger.metrics, self._ledger.core, self._ledger.view
-        firing, since = core.firing(), time.time() - self._ledger.settings.worker.silent_s
-        metrics.cells.set(len(core))
-        metrics.packs.set(len(view.packs))
-        metrics.silent.set(core.fast.count_silent(since))
-        metrics.show(metrics.firing, {pair: firing[pair[0]] for pair in SEVERITY.items()})
-        metrics.show_alert_cells(core.alert_cells())
-        metrics.show_packs(pack.record for pack in view.packs.values())
-        metrics.show_fleet(core.fleet.records)
+        ledger, metrics = self._ledger, self._ledger.metrics
+        metrics.show_engines([ledger.engine], ledger.settings, time.time())
+        metrics.packs.set(len(ledger.view.packs))
+        metrics.show_packs(pack.record for pack in ledger.view.packs.values())
         body = generate_latest(metrics.registry)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 

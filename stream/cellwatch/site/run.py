@@ -110,7 +110,7 @@ class Service:
 
     async def _report(self) -> None:
         view, broker = self._ledger.view, self._ledger.settings.mqtt.broker
-        log.info("watching; %d cells are known", len(self._ledger.core))
+        log.info("watching; %d cells are known", len(self._ledger.engine))
         while True:
             if self._connected():
                 view.set_source("live", f"MQTT at {broker}" if self._gateways else "HTTP")
@@ -127,7 +127,7 @@ class Service:
             listening_s = listening_s + 1 if self._ready.is_set() and self._connected() else 0
             if retire_s and listening_s > min(retire_s, _SETTLED_S):
                 since = time.time() - retire_s
-                if ledger.core.has_silent(since):
+                if ledger.engine.state.has_silent(since):
                     with ledger.entry():
                         ledger.retire(since)
         raise ledger.failure

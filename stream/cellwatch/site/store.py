@@ -1,8 +1,8 @@
 """The site's own tables: its state, and the records that are kept whole.
 
 The state of a 16-cell pack is 200 kB, and writing that every second would wear out a small
-computer's flash. So the state on disk is a checkpoint and a journal of the samples since. The core
-is deterministic, so the two together give the state, bit for bit.
+computer's flash. So the state on disk is a checkpoint and a journal of the readings since. The
+engine is deterministic, so the two together give the state, bit for bit.
 """
 
 import contextlib
@@ -13,9 +13,9 @@ from pathlib import Path
 import orjson
 
 from cellwatch.config.input import InputSettings
-from cellwatch.kafka.outbox import Message
+from cellwatch.engine.state.format import Entry
+from cellwatch.model.reading import Readings
 from cellwatch.model.records import Record
-from cellwatch.model.samples import Samples
 from cellwatch.notify.database import Database, StorageError
 from cellwatch.wire.decode import Decoder
 from cellwatch.wire.encode import encode
@@ -31,6 +31,9 @@ _TABLES = (
     )""",
 )
 _PAGE = 1000
+_NO_LIMITS = InputSettings().model_copy(  # the journal has been held to the site's own
+    update=dict.fromkeys(("max_id_length", "max_pack_cells", "max_message_bytes"), 2**30)
+)
 
 
 class Store:
@@ -42,10 +45,10 @@ class Store:
         database.define(*_TABLES)
 
     def state(self) -> dict[bytes, bytes]:
-        """The keys and values of a worker's changelog."""
+        """The keys and values of the engine's snapshots."""
         return dict(self._db.execute("SELECT * FROM state"))
 
-    def checkpoint(self, changes: Iterable[Message]) -> None:
+    def checkpoint(self, changes: Iterable[Entry]) -> None:
         for key, value in changes:
             if value is None:
                 self._db.execute("DELETE FROM state WHERE key = ?", (key,))
@@ -55,14 +58,14 @@ class Store:
         self._database.set("alerts_at_checkpoint", self._last("alerts"))
         self.journaled = 0
 
-    def add_to_journal(self, samples: Samples) -> None:
+    def add_to_journal(self, readings: Readings) -> None:
         """As telemetry messages, which later releases read too."""
-        lines = b"\n".join(value for _, value in to_messages(samples))
+        lines = b"\n".join(value for _, value in to_messages(readings))
         self._db.execute("INSERT INTO journal VALUES (NULL, ?)", (zlib.compress(lines, 1),))
-        self.journaled += len(samples)
+        self.journaled += readings.count_samples()
 
-    def journal(self) -> Iterator[Samples]:
-        decoder = Decoder(InputSettings(max_id_length=1000))
+    def journal(self) -> Iterator[Readings]:
+        decoder = Decoder(_NO_LIMITS)
         for (packed,) in self._db.execute(
             "SELECT messages FROM journal ORDER BY number"
         ).fetchall():
@@ -70,7 +73,7 @@ class Store:
                 lines = zlib.decompress(packed).split(b"\n")
             except zlib.error:
                 raise StorageError(f"{self._database.path} is damaged. Put back a copy") from None
-            yield decoder.decode(lines, (), need_key=False).samples
+            yield decoder.decode(lines, (), need_key=False).readings
 
     def alerts_since_checkpoint(self) -> Iterator[Record]:
         after = self._database.get("alerts_at_checkpoint", 0)

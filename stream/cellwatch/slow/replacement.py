@@ -7,10 +7,11 @@ replacement, and cycles of the new one. Their numbers alone cannot tell them apa
 import math
 
 from cellwatch.alerts.record import alert_record
+from cellwatch.model.events import REPLACED
+from cellwatch.model.ids import pack_of
 from cellwatch.model.life import finite
 from cellwatch.model.records import Record
-from cellwatch.model.replacement import CELL_REPLACED, REPLACED, Replaced, clear
-from cellwatch.model.samples import pack_of
+from cellwatch.model.replacement import CELL_REPLACED, Replaced, clear
 from cellwatch.slow.cell import Cell
 
 _MOST = 2**31

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from cellwatch.alerts.life import life_alerts, pack_alerts
 from cellwatch.model.life import FadeNetwork, finite
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.records import Output, Record
+from cellwatch.model.records import Gone, Output, Record, fault
 from cellwatch.model.replacement import Replaced
 from cellwatch.model.table import CellTable
 from cellwatch.slow import replacement
@@ -27,14 +28,12 @@ class SlowStage:
         self._models = [CellModel(profile, prior) for profile in profiles.profiles]
 
     def step(self, cycles: Sequence[Record]) -> Output:
-        """One health record for each event, but for those whose cycle number has been seen.
-
-        A cell that starts afresh is named in one more stream, `replaced`, for the fleet stage.
-        """
+        """One health record for each event, but for those whose cycle number has been seen."""
         out: Output = {"health": [], "alerts": [], "rejected": []}
         for position, event in enumerate(cycles):
-            for stream, record in self._take(event):
-                out.setdefault(stream, []).append((position, record))
+            for stream, record in self.take(event):
+                if not isinstance(record, Gone):
+                    out[stream].append((position, record))
         return out
 
     def _state_of(self, cell_id: str) -> tuple[Cell, Replaced]:
@@ -42,21 +41,22 @@ class SlowStage:
         arrays = self.table.arrays
         return Cell(arrays["slow"][slot]), Replaced(arrays["slow.replaced"][slot])
 
-    def _replace(self, event: Record) -> Iterable[tuple[str, Record]]:
+    def _replace(self, event: Record) -> Iterable[tuple[str, Any]]:
         cell_id = event.get("cell_id")
         if not isinstance(cell_id, str) or _time(event) is None:
             yield _rejected(event, "bad_cycle", "A replacement needs a cell_id and a time.")
         elif cell_id in self.table and replacement.is_news(event, *self._state_of(cell_id)):
             yield from self._renew(event)
 
-    def _renew(self, event: Record) -> Iterable[tuple[str, Record]]:
+    def _renew(self, event: Record) -> Iterable[tuple[str, Any]]:
         cell, past = self._state_of(event["cell_id"])
         if cell.usage.events:
-            yield "replaced", {"cell_id": event["cell_id"]}
+            yield "health", Gone(event["cell_id"])
         for alert in replacement.renew(event, cell, past):
             yield "alerts", alert
 
-    def _take(self, event: Record) -> Iterable[tuple[str, Record]]:
+    def take(self, event: Record) -> Iterable[tuple[str, Any]]:
+        """Each record with its stream. A cell that starts afresh is first `Gone` from `health`."""
         if replacement.is_replacement(event):
             yield from self._replace(event)
             return
@@ -110,12 +110,8 @@ class SlowStage:
 
 def _rejected(event: Record, reason: str, detail: str) -> tuple[str, Record]:
     cell_id = event.get("cell_id")
-    return "rejected", {
-        "cell_id": cell_id if isinstance(cell_id, str) else None,
-        "time": _time(event),
-        "reason": reason,
-        "detail": detail,
-    }
+    named = cell_id if isinstance(cell_id, str) else None
+    return "rejected", fault(reason, detail, named, _time(event))
 
 
 def _time(event: Record) -> float | None:

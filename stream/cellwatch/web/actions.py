@@ -8,7 +8,7 @@ from aiohttp import web
 
 from cellwatch.alerts.record import SEVERITY
 from cellwatch.errors import CellwatchError
-from cellwatch.model.replacement import Replacement
+from cellwatch.model.events import Replacement
 from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.guard import Refusal, json_response
 

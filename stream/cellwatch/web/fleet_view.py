@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cellwatch.model.ids import pack_of
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import Record
-from cellwatch.model.samples import pack_of
 from cellwatch.web.readable import KEYS, is_readable
 from cellwatch.web.verdict import live
 from cellwatch.web.verdict.facts import PackCell, Use

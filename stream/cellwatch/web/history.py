@@ -8,9 +8,9 @@ import numpy as np
 import orjson
 
 from cellwatch.errors import CellwatchError
+from cellwatch.model.events import REPLACED
+from cellwatch.model.ids import pack_of
 from cellwatch.model.records import Record
-from cellwatch.model.replacement import REPLACED
-from cellwatch.model.samples import pack_of
 from cellwatch.web.fleet_view import HEALTH, RECENT_ALERTS, FleetView
 from cellwatch.web.readable import KEYS, is_readable
 from cellwatch.web.series import TIERS, Period, Series, Span

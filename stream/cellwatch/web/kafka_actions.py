@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import explained, new_producer, started
-from cellwatch.model.replacement import Replacement
-from cellwatch.model.samples import Samples
+from cellwatch.model.events import Replacement
+from cellwatch.model.ids import cell_id_of
 from cellwatch.web.actions import REPLACE, Silence
 from cellwatch.web.fleet_view import FleetView
-from cellwatch.wire.telemetry import to_messages
+from cellwatch.wire.telemetry import event_message
 
 _PATIENCE_S = 10
 _NO_MESSAGES = "the dashboard sends no messages"
@@ -28,10 +28,9 @@ class KafkaActions:
     async def replace(self, event: Replacement) -> None:
         owner, cell = event.owner, self._view.cells.get(event.owner)
         lone = [owner] if cell and not self._view.pack_id_of(cell) else []
-        samples = Samples.replaced(owner, event.time, of_pack=event.of_pack)
-        [(key, value)] = to_messages(samples, lone)
+        key, value = event_message(event, lone)
         # Not by the key, if it can be helped: a gateway's library may hash that in another way.
-        partition = self._partitions.get(owner, self._partitions.get(f"{owner}/1"))
+        partition = self._partitions.get(owner, self._partitions.get(cell_id_of(owner, 1)))
         try:
             with explained(self._kafka):
                 async with asyncio.timeout(_PATIENCE_S), started(new_producer(self._kafka)) as to:

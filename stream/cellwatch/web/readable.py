@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import msgspec
 
-from cellwatch.model.samples import MOST_PACK_CELLS
+from cellwatch.model.ids import MOST_PACK_CELLS
 
 # The streams that the pages show, each with the field that says whose a record is.
 KEYS = {

@@ -1,4 +1,4 @@
-"""Telemetry messages to samples.
+"""Telemetry messages to readings.
 
 Each message takes the quickest of three ways that it fits: a fast path straight from its bytes; a
 fast path after unwrapping; or the general reader.
@@ -8,19 +8,20 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from cellwatch.config.input import InputSettings
-from cellwatch.model.records import Record
-from cellwatch.model.samples import SAMPLE, Samples
-from cellwatch.wire.fast_paths import FastPath, Indices, Part, SampleFastPath, fast_paths
+from cellwatch.model.reading import Indices, Readings
+from cellwatch.model.records import Output, Record
+from cellwatch.wire.fast_paths import FastPath, Part, SampleFastPath, fast_paths
+from cellwatch.wire.packs import with_single_cells
 from cellwatch.wire.reader import Reader, unwrap
 from cellwatch.wire.rejected import Refusal, quoted
 from cellwatch.wire.telemetry import MARK, VERSION
-from cellwatch.wire.units import blank_rows
 from cellwatch.wire.values import parse_json
 
 REASONS = (
@@ -44,9 +45,14 @@ _UNFIT = (msgspec.MsgspecError, UnicodeError, RecursionError)
 
 @dataclass(frozen=True)
 class Decoded:
-    samples: Samples
-    message: Indices  # for each sample, the position of its message
+    readings: Readings
+    message: Indices  # for each of them, the position of its message
     rejected: list[tuple[int, Record]]  # by position; part of a message may still have been used
+
+    def faults(self, output: Output) -> list[tuple[int, Record]]:
+        """By message, with those that are taken from the engine's `output` for these readings."""
+        later = [(int(self.message[row]), fault) for row, fault in output.pop("rejected")]
+        return sorted(self.rejected + later, key=itemgetter(0))
 
 
 class Decoder:
@@ -58,8 +64,8 @@ class Decoder:
         self._ours = Reader(settings.limits_only())
         self._ours.names["pack_median_v"], self._ours.units["pack_median_v"] = "pack_median_v", "V"
         self._ours.names["pack_cells"], self._ours.units["pack_cells"] = "pack_cells", "V"  # as is
-        self._fast_paths = (
-            fast_paths(self._theirs, marked=False) + fast_paths(self._ours, marked=True)[:1]
+        self._fast_paths = fast_paths(self._theirs, marked=False) + fast_paths(
+            self._ours, marked=True
         )
 
     def decode(
@@ -87,7 +93,7 @@ class Decoder:
         return self._from_documents(dict(enumerate(documents)), [])
 
     def _from_bytes(self, values: Sequence[bytes]) -> tuple[list[Part], list[int]]:
-        """The samples of the messages that fit a fast path, and the positions of the others."""
+        """The readings of the messages that fit a fast path, and the positions of the others."""
         parts: list[Part] = []
         odd: list[int] = []
         rest, untried = np.arange(len(values)), list(self._fast_paths)
@@ -118,9 +124,10 @@ class Decoder:
         rejected: list[tuple[int, Record]] = []
         for k in sorted(set(rest)):
             batches, refusals = self._any_shape(documents[k])
-            parts += [(samples, np.full(len(samples), k)) for samples in batches]
+            parts += [(some, np.full(len(some), k)) for some in batches]
             rejected += [(k, refusal.fault()) for refusal in refusals]
-        return Decoded(*_in_order(parts), rejected)
+        readings, message = _in_order(parts)
+        return Decoded(with_single_cells(readings), message, rejected)
 
     def _fit(self, readings: list[Any]) -> tuple[FastPath, list[Any]] | None:
         if 0 < len(readings) <= self._theirs.settings.max_message_samples:
@@ -131,10 +138,10 @@ class Decoder:
                         return path, [msgspec.convert(item, path.struct) for item in readings]
         return None
 
-    def _any_shape(self, document: Any) -> tuple[list[Samples], list[Refusal]]:
+    def _any_shape(self, document: Any) -> tuple[list[Readings], list[Refusal]]:
         if isinstance(document, Refusal):
             return [], [document]
-        found: list[Samples] = []
+        found: list[Readings] = []
         refusals: dict[str, Refusal] = {}  # the first of each kind: a list may hold thousands
         readings = unwrap(document)
         try:
@@ -144,9 +151,9 @@ class Decoder:
             count = 0
             for reading in readings:
                 try:
-                    samples, left_out = self._reader(reading).read(reading)
-                    found.append(samples)
-                    count += len(samples)
+                    some, left_out = self._reader(reading).read(reading)
+                    found.append(some)
+                    count += int(some.widths().sum())
                 except Refusal as refusal:
                     left_out = [refusal]
                 for item in left_out:
@@ -178,20 +185,17 @@ def _parsed(path: FastPath, values: Sequence[bytes]) -> tuple[list[Any], list[in
 
 
 def _read(path: FastPath, items: list[Any], positions: Indices) -> tuple[list[Part], list[int]]:
-    """A fast path's samples, less the whole of each message that is odd; and those messages."""
+    """A fast path's readings, less the whole of each message that is odd; and those messages."""
     parts, odd = path.read(items, positions)
     if len(odd):
         kept = [np.flatnonzero(~np.isin(at, odd)) for _, at in parts]
-        parts = [(samples.take(k), at[k]) for (samples, at), k in zip(parts, kept, strict=True)]
+        parts = [(some.take(k), at[k]) for (some, at), k in zip(parts, kept, strict=True)]
     return parts, odd.tolist()
 
 
 def _in_order(parts: list[Part]) -> Part:
-    if len(parts) < 2:
-        return parts[0] if parts else (Samples([], blank_rows(0)), np.arange(0))
-    positions = np.concatenate([part for _, part in parts])
-    # As plain floats: joining structured arrays compares their fields each time.
-    rows = np.concatenate([samples.rows.view(float) for samples, _ in parts]).view(SAMPLE)
-    merged = Samples([cell for samples, _ in parts for cell in samples.cell_ids], rows)
+    if len(parts) == 1:
+        return parts[0]
+    positions = np.concatenate([np.arange(0), *(part for _, part in parts)])
     order = np.argsort(positions, kind="stable")
-    return merged.take(order), positions[order]
+    return Readings.joined([some for some, _ in parts]).take(order), positions[order]

@@ -14,16 +14,15 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Indices, Readings, blank_rows
 from cellwatch.wire import packs
 from cellwatch.wire.reader import Reader
 from cellwatch.wire.rejected import Refusal
 from cellwatch.wire.telemetry import MARK, VERSION
-from cellwatch.wire.units import Floats, blank_rows
+from cellwatch.wire.units import Floats
 from cellwatch.wire.values import parse_id
 
-Indices = NDArray[np.intp]
-Part = tuple[Samples, Indices]  # with the position of each sample's message
+Part = tuple[Readings, Indices]  # with the position of each reading's message
 
 _ID = str | Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 _MAYBE = (float | None, None)
@@ -64,7 +63,7 @@ class FastPath:
         self.parse = msgspec.json.Decoder(self.struct).decode
 
     def read(self, items: list[Any], positions: Indices) -> tuple[list[Part], Indices]:
-        """The samples, and the positions of the messages that turned out to be odd."""
+        """The readings, and the positions of the messages that turned out to be odd."""
         raise NotImplementedError
 
     def _own_fields(self) -> dict[str, tuple[Any, ...]]:
@@ -104,8 +103,8 @@ class SampleFastPath(FastPath):
     def read(self, items: list[Any], positions: Indices) -> tuple[list[Part], Indices]:
         rows = self._rows(items)
         odd = np.isnan(rows["time"]) | (rows["pack_cells"] > self._reader.settings.max_pack_cells)
-        samples = Samples(self._ids(_column(items, "cell_id"), odd), rows)
-        return [(samples, positions)], positions[odd]
+        readings = Readings(self._ids(_column(items, "cell_id"), odd), rows)
+        return [(readings, positions)], positions[odd]
 
 
 class PackFastPath(FastPath):
@@ -134,9 +133,8 @@ class PackFastPath(FastPath):
             voltages = self._grid(alike, "cell_voltages_v", "voltage_v", cells)
             temperatures = self._grid(alike, "cell_temperatures_c", "temperature_c", probes)
             odd[group] = ~np.isfinite(voltages).any(axis=1)
-            names = list(chain.from_iterable(packs.cell_ids(ids[k], cells) for k in group))
-            samples = Samples(names, packs.spread(rows[group], voltages, temperatures))
-            parts.append((samples, np.repeat(positions[group], cells)))
+            whole = packs.with_cells([ids[k] for k in group], rows[group], voltages, temperatures)
+            parts.append((whole, positions[group]))
         return parts, positions[odd]
 
     def _grid(self, items: list[Any], field: str, like: str, width: int) -> Floats:

@@ -1,40 +1,63 @@
-"""A pack's readings as samples of its cells."""
+"""The readings of packs whose cells' voltages are known."""
 
+import functools
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.model.ids import MOST_PACK_CELLS, pack_of
+from cellwatch.model.reading import Readings
 from cellwatch.wire.rejected import Refusal
 from cellwatch.wire.units import Floats
 
 _MOST_ABSENT = 32  # or a few bytes could stand for thousands of cells
 _BROKEN_PROBE_C = 250  # 255 and 65535 mean "no reading", and must not hide the other probes
 
-
-def cell_ids(pack_id: str, cells: int) -> list[str]:
-    return [f"{pack_id}/{n}" for n in range(1, cells + 1)]
+_pack_of = functools.lru_cache(1 << 17)(pack_of)
 
 
-def spread(pack: NDArray[np.void], voltages: Floats, temperatures: Floats | None) -> NDArray:
-    """One row a cell for each row of `pack`. `voltages` has a column a cell.
+def with_cells(
+    ids: list[str], rows: NDArray[np.void], voltages: Floats, temperatures: Floats | None
+) -> Readings:
+    """`voltages` has a column a cell. `rows` has the rest, and is changed.
 
     With as many temperatures as cells each has its own; otherwise all have the hottest.
     """
     count, cells = voltages.shape
-    take_hottest(pack, temperatures)
-    rows = np.repeat(pack, cells)
-    rows["voltage_v"] = voltages.ravel()
+    take_hottest(rows, temperatures)
     # Sorting puts what is unreadable or missing last.
     ordered, readable = np.sort(voltages, axis=1), np.isfinite(voltages).sum(axis=1)
     low, high = (ordered[np.arange(count), k // 2] for k in (readable - 1, readable))
-    rows["pack_median_v"] = np.repeat(low / 2 + high / 2, cells)
-    rows["pack_cells"] = cells
+    rows["pack_median_v"], rows["first_cell"] = low / 2 + high / 2, np.arange(count) * cells
+    rows["pack_cells"] = rows["cells"] = cells
+    surfaces = rows["temperature_c"].repeat(cells)
     if temperatures is not None and temperatures.shape[1] == cells:
-        own = temperatures.ravel()
-        rows["temperature_c"] = np.where(np.isnan(own), rows["temperature_c"], own)
-    return rows
+        surfaces = np.where(np.isnan(own := temperatures.ravel()), surfaces, own)
+    return Readings(ids, rows, voltages.flatten(), surfaces)
+
+
+def with_single_cells(readings: Readings) -> Readings:
+    """Releases 0.1.0 and 0.2.0 sent a pack as a message for each cell. Give those to the pack."""
+    rows = readings.rows
+    loose = rows["cells"] == 0
+    marked = (loose & np.isfinite(rows["pack_median_v"])).nonzero()[0].tolist()
+    seats = {row: seat for row in marked if (seat := _pack_of(readings.ids[row]))}
+    stated = rows["pack_cells"][at := list(seats)]
+    rows["pack_cells"][loose] = np.nan
+    if not seats:
+        return readings
+    rows["pack_cells"][at] = np.where((stated >= 1) & (stated <= MOST_PACK_CELLS), stated, np.nan)
+    rows["cells"][at], rows["only_cell"][at] = 1, [number for _, number in seats.values()]
+    rows["first_cell"][at] = len(readings.cell_voltages_v) + np.arange(len(at))
+    for row, (pack_id, _) in seats.items():
+        readings.ids[row] = pack_id
+    voltages = np.concatenate([readings.cell_voltages_v, rows["voltage_v"][at]])
+    surfaces = np.concatenate([readings.cell_temperatures_c, rows["temperature_c"][at]])
+    rows["voltage_v"][at] = np.nan
+    return replace(readings, cell_voltages_v=voltages, cell_temperatures_c=surfaces)
 
 
 def take_hottest(rows: NDArray[np.void], temperatures: Floats | None) -> None:

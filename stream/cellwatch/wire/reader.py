@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellwatch.config.input import MESSAGE_FIELDS, InputSettings
-from cellwatch.model.replacement import REPLACED
-from cellwatch.model.samples import Samples
+from cellwatch.model.events import REPLACED, Replacement
+from cellwatch.model.ids import cell_id_of
+from cellwatch.model.reading import Readings, blank_rows
 from cellwatch.wire import packs
 from cellwatch.wire.rejected import Refusal, quoted
-from cellwatch.wire.units import Floats, blank_rows, convert
+from cellwatch.wire.units import Floats, convert
 from cellwatch.wire.values import bad_time, parse_id, parse_number, parse_time, sound_times
 
 ABSENT: Any = object()
@@ -77,8 +77,8 @@ class Reader:
             return sound_times(convert(np.fromiter(stamps, float, len(stamps)), unit))
         return sound_times(np.array([parse_time(stamp, unit, self.zone) for stamp in stamps]))
 
-    def read(self, reading: Any) -> tuple[Samples, list[Refusal]]:
-        """The samples of one reading, and what was left out. Raises Refusal if all of it was."""
+    def read(self, reading: Any) -> tuple[Readings, list[Refusal]]:
+        """The readings in one object, and what was left out. Raises Refusal if all of it was."""
         if not isinstance(reading, dict):
             raise Refusal("bad_shape", f"A message must be a JSON object, not {quoted(reading)}.")
         most = self.settings.max_pack_cells
@@ -96,13 +96,12 @@ class Reader:
             for field in ("time", "cell_voltages_v" if is_pack else "voltage_v", "current_a"):
                 if field not in given:
                     raise self._missing(field)
-            ids, rows, left_out = self._samples(owner, given, is_pack)
+            return self._readings(owner, given, is_pack)
         except Refusal as refusal:
             refusal.cell_id = owner
             raise
-        return Samples(ids, rows), left_out
 
-    def _event(self, event: Any, given: dict[str, Any]) -> Samples:
+    def _event(self, event: Any, given: dict[str, Any]) -> Readings:
         owner = self._owner(given, is_pack=False)
         if event != REPLACED:
             detail = f"The message has no readings, and its event is {quoted(event)}."
@@ -114,7 +113,7 @@ class Reader:
             refusal = bad_time(stamp, parse_time(stamp, self.settings.time_unit, self.zone))
         else:
             of_pack = given.get("cell_id") is None and given.get("pack_id") is not None
-            return Samples.replaced(owner, time, of_pack=of_pack)
+            return Readings.of_event(Replacement(owner, float(time), of_pack))
         refusal.cell_id = owner
         raise refusal
 
@@ -134,9 +133,9 @@ class Reader:
             f"If it goes by another name, set input.fields.{field}.",
         )
 
-    def _samples(
+    def _readings(
         self, owner: str, given: dict[str, Any], is_pack: bool
-    ) -> tuple[list[str], NDArray[np.void], list[Refusal]]:
+    ) -> tuple[Readings, list[Refusal]]:
         is_frame = isinstance(given["time"], list)
         stamps = given["time"] if is_frame else [given["time"]]
         self.check_count(len(stamps))
@@ -165,19 +164,17 @@ class Reader:
             temperatures = self._grid("cell_temperatures_c", "temperature_c", given, is_frame)
         if not is_pack:
             packs.take_hottest(rows, temperatures)
-            return [owner] * int(usable.sum()), rows[usable], left_out
+            return Readings([owner] * int(usable.sum()), rows[usable]), left_out
 
         voltages = self._grid("cell_voltages_v", "voltage_v", given, is_frame)
         readable = np.isfinite(voltages).any(axis=1)
         if not readable.all():
             left_out.append(Refusal("bad_shape", "No cell voltage of the pack is a number.", owner))
         usable &= readable
-        if not usable.any():
-            return [], rows[usable], left_out
-        ids = packs.cell_ids(owner, voltages.shape[1])
-        parse_id(ids[-1], self.settings.max_id_length)
-        rows = packs.spread(rows, voltages, temperatures)[np.repeat(usable, len(ids))]
-        return ids * int(usable.sum()), rows, left_out
+        if usable.any():
+            parse_id(cell_id_of(owner, voltages.shape[1]), self.settings.max_id_length)
+        whole = packs.with_cells([owner] * len(rows), rows, voltages, temperatures)
+        return whole if usable.all() else whole.take(usable.nonzero()[0]), left_out
 
     def _column(self, field: str, given: dict[str, Any], is_frame: bool) -> list[Any]:
         """One value for each time. In a frame, a single value holds for all of them."""

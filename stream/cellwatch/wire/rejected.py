@@ -5,7 +5,7 @@ from typing import Any
 
 import orjson
 
-from cellwatch.model.records import Record
+from cellwatch.model.records import Record, fault
 
 # Enough to see what was wrong, and small enough that the record itself always fits a topic.
 MAX_INPUT_CHARACTERS = 4096
@@ -19,10 +19,10 @@ class Refusal(Exception):
         self.reason, self.detail, self.cell_id = reason, detail, cell_id
 
     def fault(self) -> Record:
-        return {"cell_id": self.cell_id, "time": None, "reason": self.reason, "detail": self.detail}
+        return fault(self.reason, self.detail, self.cell_id)
 
 
-def rejected_record(fault: Record, source: Record, original: Any) -> Record:
+def rejected_record(found: Record, source: Record, original: Any) -> Record:
     """A fault with where it came from. `input` is always text, or None for an empty message."""
     if original is not None and not isinstance(original, bytes | str):
         try:
@@ -33,7 +33,7 @@ def rejected_record(fault: Record, source: Record, original: Any) -> Record:
         original = original[: 4 * MAX_INPUT_CHARACTERS + 4].decode(errors="replace")
     if original is not None and len(original) > MAX_INPUT_CHARACTERS:
         original = original[:MAX_INPUT_CHARACTERS] + "…"
-    return {**fault, "source": source, "input": original}
+    return {**found, "source": source, "input": original}
 
 
 def quoted(value: object) -> str:

@@ -1,4 +1,4 @@
-"""Samples as telemetry messages. Decoding them gives the same samples, bit for bit."""
+"""Readings as telemetry messages. Decoding them gives the same readings, bit for bit."""
 
 from collections.abc import Container, Iterator
 from itertools import repeat
@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import orjson
 
-from cellwatch.model.replacement import REPLACED
-from cellwatch.model.samples import SAMPLE, Samples, pack_of
+from cellwatch.model.events import REPLACED, Event
+from cellwatch.model.ids import cell_id_of, pack_of
+from cellwatch.model.reading import MEASURED, Readings
 
 # A message with this field is already in our names, units and sign, so that [input] is applied
 # once: by whoever read the file or the gateway, and not again by the worker.
@@ -16,35 +17,45 @@ MARK = "cellwatch"
 VERSION = 1
 
 _ALWAYS = ("time", "voltage_v", "current_a")
+_OF_SINGLE_CELLS = ("cell_id", "voltage_v", "pack_median_v", "pack_cells")
 
 
-def to_messages(samples: Samples, lone: Container[str] = ()) -> Iterator[tuple[bytes, bytes]]:
-    """A (key, value) pair for each row, in order. A pack's cells have the pack's key.
-
-    So has an event of a cell like "van/1", unless that is one of the `lone` cells.
-    """
-    start, of_pack = 0, samples.is_pack_event()
-    for row in np.flatnonzero(samples.is_event()).tolist():
-        yield from _readings(samples[start:row])
-        owner, time, start = samples.cell_ids[row], float(samples.rows["time"][row]), row + 1
-        place = None if of_pack[row] or owner in lone else pack_of(owner)
-        name = "pack_id" if of_pack[row] else "cell_id"
-        event = {MARK: VERSION, name: owner, "time": time, "event": REPLACED}
-        yield (place[0] if place else owner).encode(), orjson.dumps(event)
-    yield from _readings(samples[start:])
-
-
-def _readings(samples: Samples) -> Iterator[tuple[bytes, bytes]]:
-    rows = samples.rows
-    sent = [
-        name for name in SAMPLE.names or () if name in _ALWAYS or not np.isnan(rows[name]).all()
-    ]
+def to_messages(readings: Readings, lone: Container[str] = ()) -> Iterator[tuple[bytes, bytes]]:
+    """A (key, value) pair for each row, in order."""
+    rows = readings.rows
+    sent = [name for name in MEASURED if name in _ALWAYS or not np.isnan(rows[name]).all()]
     names = (MARK, "cell_id", *sent)
-    lines = zip(repeat(VERSION), samples.cell_ids, *(_plain(rows[name]) for name in sent))
-    in_pack = np.isfinite(rows["pack_median_v"]).tolist()
-    for line, packed in zip(lines, in_pack, strict=True):
-        key = (packed and line[1].rpartition("/")[0]) or line[1]
-        yield key.encode(), orjson.dumps(dict(zip(names, line, strict=False)))
+    lines = zip(repeat(VERSION), readings.ids, *(_plain(rows[name]) for name in sent))
+    for row, (line, cells) in enumerate(zip(lines, rows["cells"].tolist(), strict=True)):
+        if row in readings.events:
+            yield event_message(readings.events[row], lone)
+            continue
+        message = dict(zip(names, line, strict=False))
+        yield line[1].encode(), orjson.dumps(_of_pack(readings, row, message) if cells else message)
+
+
+def event_message(event: Event, lone: Container[str] = ()) -> tuple[bytes, bytes]:
+    """That of a cell like "van/1" has its pack's key, unless it is one of the `lone` cells."""
+    owner, time, of_pack = event
+    place = None if of_pack or owner in lone else pack_of(owner)
+    message = {MARK: VERSION, "pack_id" if of_pack else "cell_id": owner, "time": time}
+    return (place[0] if place else owner).encode(), orjson.dumps(message | {"event": REPLACED})
+
+
+def _of_pack(readings: Readings, row: int, message: dict[str, Any]) -> dict[str, Any]:
+    cells, pack_id = readings.cells_of(row), message["cell_id"]
+    voltages, surfaces = (
+        _plain(readings.cell_voltages_v[cells]),
+        readings.cell_temperatures_c[cells],
+    )
+    if number := int(readings.rows["only_cell"][row]):  # it goes on as it came
+        return message | {"cell_id": cell_id_of(pack_id, number), "voltage_v": voltages[0]}
+    whole = {MARK: VERSION, "pack_id": pack_id}
+    whole |= {name: value for name, value in message.items() if name not in _OF_SINGLE_CELLS}
+    whole["cell_voltages_v"] = voltages
+    if surfaces.tobytes() != readings.rows["temperature_c"][row].tobytes() * len(surfaces):
+        whole["cell_temperatures_c"] = _plain(surfaces)
+    return whole
 
 
 def _plain(values: np.ndarray) -> list[Any]:

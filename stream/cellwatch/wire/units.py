@@ -3,8 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cellwatch.model.samples import SAMPLE
-
 Floats = NDArray[np.float64]
 
 _PREFIXES = {"": 1, "d": 10, "c": 100, "m": 1e3, "u": 1e6}
@@ -48,8 +46,3 @@ def convert(values: Floats, unit: str, *, negate: bool = False) -> Floats:
 def seconds(value: float, unit: str) -> float:
     _, times, over = _SCALES[unit]
     return value * times / over + 0.0
-
-
-def blank_rows(count: int) -> NDArray[np.void]:
-    """Rows of samples with nothing sent."""
-    return np.full(count * (SAMPLE.itemsize // 8), np.nan).view(SAMPLE)

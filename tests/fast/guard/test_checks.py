@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cellwatch import Monitor
-from cellwatch.fast.stage import FastStage
+from cellwatch.engine.stages import Engine
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from tests.cells import COLUMNS, estimates, fired, nmc, rms, run, simulated
 
 AT = 150  # a row in the middle of the first discharge
@@ -164,13 +164,14 @@ def test_a_series_pack_is_watched_as_one_cell(cell):
     + [f"gaussian_sum.{name}" for name in ("x", "p", "weight")],
 )
 def test_a_filter_that_goes_bad_is_reset_and_counted(cell, path):
-    stage = FastStage(ProfileSet(nmc()), 0)
-    samples = Samples.from_columns("a", **cell[COLUMNS])
-    stage.step(samples[:AT])
+    engine = Engine(ProfileSet(nmc()), 0)
+    stage = engine.packs.cells
+    samples = Readings.from_columns("a", **cell[COLUMNS])
+    engine.step(samples[:AT])
     part, name = path.split(".")
     rows = stage.table.annex.rows[1:] if part == "gaussian_sum" else stage.table.arrays["fast"]
     rows[part][name][0] = math.nan
-    last = stage.step(samples[AT:])["estimates"][-1][1]
+    last = engine.step(samples[AT:])["estimates"][-1][1]
     assert stage.filter_resets >= 1
     assert last["soc"] == pytest.approx(cell.true_soc.iloc[-1], abs=0.03)
     assert last["soc_ekf"] is not None and last["core_temperature_c"] is not None

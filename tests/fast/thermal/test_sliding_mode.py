@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from cellwatch import load_profile
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.fast.thermal import sliding_mode
 from cellwatch.model import compiled
 from tests.cells import estimates, model_of, rms, simulated
@@ -47,7 +47,7 @@ def noise_free():
     o.started, o.core_c, o.surface_c, o.heat_w, o.capacity_ah = 1, AIR_C + 3, AIR_C + 3, 0.0, 1.8
     c, seen = CURRENT_A / CAPACITY_AH, []
     for k in range(1, len(time)):
-        r = Reading(
+        r = Sample(
             time[k], STEP_S, voltage_v[k], c, c, c * STEP_S / 3600, surface_c[k], AIR_C, AIR_C
         )
         sliding_mode.update(o, m, r, AIR_C)

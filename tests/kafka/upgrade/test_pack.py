@@ -8,11 +8,11 @@ import pytest
 
 from cellwatch.config.input import InputSettings
 from cellwatch.wire.decode import Decoder
-from cellwatch.wire.telemetry import to_messages
 from tests.kafka.packs import without_size
 from tests.kafka.upgrade.make import PATH
 from tests.kafka.worker.test_partition import Bench
 from tools.compare import ORDERED, compare
+from tools.rig import cell_messages
 
 STORED = orjson.loads(gzip.decompress(PATH.read_bytes()))
 
@@ -21,8 +21,8 @@ STORED = orjson.loads(gzip.decompress(PATH.read_bytes()))
 def messages(request):
     if request.param == "from a gateway":
         return [(b"shed", orjson.dumps(reading)) for reading in STORED["readings"]]
-    samples = Decoder(InputSettings()).decode_parsed(STORED["readings"]).samples
-    return without_size(to_messages(samples))
+    samples = Decoder(InputSettings()).decode_parsed(STORED["readings"]).readings
+    return without_size(cell_messages(samples))
 
 
 def upgraded(messages):
@@ -37,7 +37,7 @@ def upgraded(messages):
 
 def test_cells_go_on_their_alerts_are_handed_over_and_the_pack_appears(messages):
     bench = upgraded(messages)
-    assert bench.partition.firing().total() == len(STORED["firing"])
+    assert bench.partition.state.firing().total() == len(STORED["firing"])
     bench.read("telemetry", room=0)  # a worker that was full has room for the same cells
     bench.finish()
     assert not bench.records("rejected")
@@ -50,7 +50,7 @@ def test_cells_go_on_their_alerts_are_handed_over_and_the_pack_appears(messages)
     ended = [a["id"] for a in alerts if a["state"] == "resolved" and a["time"] == first_time]
     assert theirs and sorted(ended) == sorted(theirs)
     left = set(STORED["firing"]) - {alert["id"] for alert in alerts}
-    assert bench.partition.firing().total() == len(bench.firing()) + len(left)
+    assert bench.partition.state.firing().total() == len(bench.firing()) + len(left)
 
     packs = bench.records("packs")
     assert packs[0]["time"] == first_time and len(packs) >= len(STORED["readings"]) // 2 - 1
@@ -69,4 +69,4 @@ def test_a_kill_after_the_upgrade_changes_no_byte(messages, saved_after):
     for name in ORDERED:
         verdict = compare(killed.lines(name), calm.lines(name))
         assert verdict.sound and verdict.expected, (name, verdict)
-    assert killed.partition.firing() == calm.partition.firing()
+    assert killed.partition.state.firing() == calm.partition.state.firing()

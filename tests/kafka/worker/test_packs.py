@@ -13,20 +13,19 @@ from hypothesis import strategies as st
 
 from cellwatch.alerts.record import alert_record
 from cellwatch.config.kafka import LEAST_MESSAGE_BYTES
+from cellwatch.engine.state import layout
+from cellwatch.engine.state.format import SavedPack, join_pieces, seal, split_pieces, unseal
+from cellwatch.engine.state.layout import Layout
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import BATCH_BYTES, fitted
-from cellwatch.kafka.worker.monitoring.metrics import MOST_PACKS_SHOWN
-from cellwatch.model.samples import MOST_PACK_CELLS
+from cellwatch.metrics import MOST_PACKS_SHOWN
+from cellwatch.model.ids import MOST_PACK_CELLS
 from cellwatch.pack.member import Member
-from cellwatch.wire import layout
-from cellwatch.wire.layout import Layout
-from cellwatch.wire.state import SavedPack, join_pieces, seal, split_pieces, unseal
-from cellwatch.wire.telemetry import to_messages
 from tests.kafka.fleets import replayed, sample
 from tests.kafka.packs import reading, share, simulated_pack, untidy_site, without_size
 from tests.kafka.worker.test_partition import STEPS, Bench
 from tools.compare import ORDERED, compare
-from tools.rig import pack_messages
+from tools.rig import cell_messages, pack_messages
 
 LARGEST = {"input": {"max_pack_cells": MOST_PACK_CELLS}}
 
@@ -43,7 +42,7 @@ def assert_sound(bench, expected):
 
 
 def assert_counts_what_is_firing(bench):
-    assert bench.partition.firing() == Counter(alert["kind"] for alert in bench.firing())
+    assert bench.partition.state.firing() == Counter(alert["kind"] for alert in bench.firing())
 
 
 @examples(max_examples=12)
@@ -70,7 +69,7 @@ def test_a_restart_may_come_between_any_two_messages():
 
 def test_a_reading_may_come_whole_or_a_cell_at_a_time():
     readings = simulated_pack("p", 4).advance(300)
-    split = list(to_messages(readings.samples()))
+    split = cell_messages(readings.readings())
     whole, cells, unsized = (
         Bench(messages).finish()
         for messages in (pack_messages(readings), split, without_size(split))
@@ -85,11 +84,13 @@ def test_a_reading_may_come_whole_or_a_cell_at_a_time():
 
 def test_a_checkpoint_holds_only_changed_packs_as_they_were_when_it_began():
     bench = Bench([reading("p", 0, [3.7] * 2), reading("q", 0, [3.7] * 2)]).finish()
-    assert bench.partition.unsaved_bytes == 0
+    assert bench.partition.state.unsaved_bytes == 0
     bench.topics["telemetry"] += [share("q/1", 10, 2), share("q/2", 10, 2)]
     bench.read("telemetry", 1)
-    rows = b"".join(bench.partition.packs.table.dump("q"))
-    assert bench.partition.unsaved_bytes == len(rows) + len(bench.partition.fast.table.dump("q/1"))
+    rows = b"".join(bench.partition.state.packs.table.dump("q"))
+    assert bench.partition.state.unsaved_bytes == len(rows) + len(
+        bench.partition.state.fast.table.dump("q/1")
+    )
     snapshot = bench.partition.snapshot()
     bench.read("telemetry")
     saved = dict(snapshot)
@@ -103,7 +104,12 @@ def test_the_cells_of_a_packs_one_alert_are_counted_as_it_spreads():
         volts = [4.4] * high + [4.19] * (48 - high)
         bench.topics["telemetry"] += [reading("p", 3000 * hour + 600 * k, volts) for k in range(5)]
         partition = bench.finish().partition
-        counts.append((partition.firing()["over_voltage"], partition.alert_cells()["over_voltage"]))
+        counts.append(
+            (
+                partition.state.firing()["over_voltage"],
+                partition.state.alert_cells()["over_voltage"],
+            )
+        )
     assert counts == [(0, 0), (1, 1), (1, 22), (1, 22)]
 
 
@@ -112,11 +118,13 @@ def test_all_saved_state_fits_the_least_limit_on_messages():
     bench = Bench([*untidy_site(), *(reading(name, 600 * k, [4.4] * 400) for k in range(5))])
     for stream in "telemetry", "cycles", "health":
         bench.read(stream)
-    before, limit = bench.partition.packs.table.dump(name), fitted(LEAST_MESSAGE_BYTES)
+    before, limit = bench.partition.state.packs.table.dump(name), fitted(LEAST_MESSAGE_BYTES)
     bench.changelog.update(bench.partition.snapshot(limit))
     assert max(len(key + value) for key, value in bench.changelog.items()) < limit
     bench.restart()
-    assert bench.partition.packs.table.dump(name) == before and len(bench.partition.slow.table)
+    assert bench.partition.state.packs.table.dump(name) == before and len(
+        bench.partition.state.slow.table
+    )
 
 
 @pytest.mark.parametrize("cells", [400, MOST_PACK_CELLS])
@@ -124,12 +132,12 @@ def test_a_large_pack_fits_in_messages_and_so_does_an_alert_on_all_its_cells(cel
     name = "🔋" * 190
     bench = Bench([reading(name, 600 * k, [4.4] * cells) for k in range(5)])
     bench.restart(**LARGEST)
-    before = bench.finish().partition.packs.table.dump(name)
+    before = bench.finish().partition.state.packs.table.dump(name)
     (alert,) = (a for a in bench.firing() if a["kind"] == "over_voltage")
     assert len(alert["cells"]) >= 400
     assert max(map(len, [*bench.changelog.values(), *bench.lines("alerts")])) < BATCH_BYTES
     bench.restart(**LARGEST)
-    assert bench.partition.packs.table.dump(name) == before
+    assert bench.partition.state.packs.table.dump(name) == before
     bench.partition.retire(time.time() + 1)
     bench.finish()
     assert not any(value for key, value in bench.changelog.items() if key.startswith(b"pack/"))
@@ -180,7 +188,7 @@ def test_damaged_state_costs_that_pack_alone_and_is_reported(expected, harm):
 
 def test_the_fields_of_members_migrate(monkeypatch):
     bench = Bench(untidy_site()[:2000]).finish()
-    before, key = bench.partition.packs.table.dump("van"), b"pack/0/van"
+    before, key = bench.partition.state.packs.table.dump("van"), b"pack/0/van"
     members = np.frombuffer(before[1], Member.dtype)
     # An earlier release, which had them in another order and lacked one.
     added = next(name for name in Member.dtype.names if not Member.dtype[name].names)
@@ -198,21 +206,21 @@ def test_the_fields_of_members_migrate(monkeypatch):
     values = iter(members[added])
     monkeypatch.setitem(layout.UPGRADES, f"member.{added}", lambda old: next(values))
     bench.restart()
-    assert bench.partition.packs.table.dump("van") == before
+    assert bench.partition.state.packs.table.dump("van") == before
     assert key in dict(bench.partition.snapshot())
 
 
 def test_a_retuned_profile_keeps_packs_and_another_capacity_resets_them():
     bench = Bench(untidy_site()).finish()
-    before = bench.partition.packs.table.dump("van")
+    before = bench.partition.state.packs.table.dump("van")
     bench.restart(eol_fraction=0.7)
-    assert bench.partition.packs.table.dump("van") == before
+    assert bench.partition.state.packs.table.dump("van") == before
     with pytest.raises(CellwatchError, match=r"capacity_ah.*--reset-state"):
         bench.restart(capacity_ah=50)
     assert any(alert["pack_id"] for alert in bench.firing())
     bench.restart(capacity_ah=50, reset_state=True)
     bench.finish().restart(capacity_ah=50)
-    assert not (len(bench.partition) or len(bench.partition.packs) or bench.firing())
+    assert not (len(bench.partition) or len(bench.partition.state.packs) or bench.firing())
 
 
 def test_retiring_after_a_restart_resolves_each_alert_as_it_was_fired():
@@ -221,7 +229,7 @@ def test_retiring_after_a_restart_resolves_each_alert_as_it_was_fired():
     assert {"#" in alert["id"] for alert in firing if alert["pack_id"]} == {True, False}
     bench.restart()
     assert_counts_what_is_firing(bench)
-    assert not bench.partition.has_silent(time.time() - 1000)
+    assert not bench.partition.state.has_silent(time.time() - 1000)
     bench.partition.retire(time.time() + 1)
     bench.finish().restart()
 
@@ -229,7 +237,9 @@ def test_retiring_after_a_restart_resolves_each_alert_as_it_was_fired():
         return sorted([a[k] for k in ("id", "kind", "cell_id", "pack_id", "cells")] for a in alerts)
 
     assert named(bench.records("alerts")[told:]) == named(firing)
-    assert not (len(bench.partition) or len(bench.partition.packs) or bench.partition.firing())
+    assert not (
+        len(bench.partition) or len(bench.partition.state.packs) or bench.partition.state.firing()
+    )
     assert "state_reset" not in {record["reason"] for record in bench.records("rejected")}
 
 
@@ -238,17 +248,20 @@ def test_a_silent_cell_is_retired_without_its_pack():
     between = time.time()
     bench.topics["telemetry"] += [share("p/1", 600, 3), share("p/2", 600, 3)]
     bench.finish().partition.retire(between)
-    assert sorted(bench.partition.fast.table.slot_of) == ["p/1", "p/2"]
-    assert (len(bench.partition.packs), len(bench.partition)) == (1, 3)
+    assert sorted(bench.partition.state.fast.table.slot_of) == ["p/1", "p/2"]
+    assert (len(bench.partition.state.packs), len(bench.partition)) == (1, 3)
 
 
 def test_an_end_of_life_alert_keeps_its_cells_id_and_its_pack():
     bench = Bench([reading("p", 0, [3.7] * 2)]).finish()
-    slow, fired = bench.partition.slow, alert_record("p/2", 0, "eol_reached", 1, True, "", {}, "p")
+    slow, fired = (
+        bench.partition.state.slow,
+        alert_record("p/2", 0, "eol_reached", 1, True, "", {}, "p"),
+    )
     slow.touch(["p/2"], time.time())
     slow.note([fired])
     bench.finish().restart()
-    assert bench.partition.firing() == {"eol_reached": 1}
+    assert bench.partition.state.firing() == {"eol_reached": 1}
     bench.partition.retire(time.time() + 1)
     (ended,) = bench.finish().records("alerts")
     assert (ended["id"], ended["pack_id"], ended["state"]) == (fired["id"], "p", "resolved")
@@ -261,7 +274,9 @@ def test_a_pack_counts_towards_the_limit_with_all_its_places(large):
     bench = Bench([large, reading("q", 0, [3.7] * 4)])
     bench.read("telemetry", room=49)
     assert [r["reason"] for r in bench.records("rejected")] == ["too_many_cells"]
-    assert list(bench.partition.packs.table.ids.values()) == ["q"] and len(bench.partition) == 4
+    assert (
+        list(bench.partition.state.packs.table.rows.slot_of) == ["q"] and len(bench.partition) == 4
+    )
     bench.topics["telemetry"] += [large]
     bench.read("telemetry", room=50)
     assert len(bench.partition) == 54
@@ -279,7 +294,7 @@ def test_at_the_limit_a_pack_goes_on_with_the_cells_that_it_has():
 
 def gauges(bench, name):
     metrics = bench.context.metrics
-    metrics.show_packs(bench.partition.packs.latest.values())
+    metrics.show_packs(bench.partition.state.packs.latest.values())
     samples = (s for family in metrics.registry.collect() for s in family.samples)
     return {s.labels["pack"]: s.value for s in samples if s.name == f"cellwatch_pack_{name}"}
 
@@ -290,7 +305,7 @@ def test_gauges_follow_the_latest_record_are_bounded_and_go_with_the_pack():
     latest = {record["pack_id"]: record for record in bench.records("packs")}
     for name in ("soc", "capacity_ah", "energy_wh"):
         assert gauges(bench, name) == {p: latest[p][name] for p in names[:MOST_PACKS_SHOWN]}
-    assert len(bench.partition.packs) == len(names)
+    assert len(bench.partition.state.packs) == len(names)
     bench.partition.retire(time.time() + 1)
     assert not gauges(bench, "soc")
 
@@ -300,6 +315,6 @@ def test_a_string_known_by_its_total_voltage_is_a_pack_too():
     bench.restart(series_cells=4)
     times = [record["time"] for record in bench.finish().records("packs")]
     assert [b - a for a, b in pairwise(times)] == [600, 600]
-    assert len(bench.partition.packs) == 1 and list(gauges(bench, "soc")) == ["s"]
+    assert len(bench.partition.state.packs) == 1 and list(gauges(bench, "soc")) == ["s"]
     bench.partition.retire(time.time() + 1)
-    assert len(bench.partition.packs) == 0 and not gauges(bench, "soc")
+    assert len(bench.partition.state.packs) == 0 and not gauges(bench, "soc")

@@ -92,18 +92,18 @@ def test_any_batches_checkpoints_and_crashes_give_the_records_of_replay(steps):
         verdict = compare(bench.lines(name), expected[name])
         assert verdict.sound and verdict.expected, (name, verdict)
     assert bench.lines("fleet")[-1:] == expected["fleet"]
-    assert bench.partition.firing().total() == len(bench.firing())
+    assert bench.partition.state.firing().total() == len(bench.firing())
 
 
 def test_a_checkpoint_holds_only_changed_cells_as_they_were_when_it_began():
     bench = Bench([sample("a", 0), sample("b", 0)]).finish()
     bench.topics["telemetry"] += [sample("b", 10), sample("b", 20)]
     bench.read("telemetry", 1)
-    row, snapshot = bench.partition.fast.table.dump("b"), bench.partition.snapshot()
+    row, snapshot = bench.partition.state.fast.table.dump("b"), bench.partition.snapshot()
     bench.read("telemetry")
     saved = dict(snapshot)
     assert saved.keys() == {b"head", b"fast/b"}
-    assert saved[b"fast/b"].endswith(row) and row != bench.partition.fast.table.dump("b")
+    assert saved[b"fast/b"].endswith(row) and row != bench.partition.state.fast.table.dump("b")
 
 
 @pytest.mark.parametrize("stage", ["fast", "slow", "fleet"])
@@ -142,9 +142,11 @@ def test_a_cell_missing_from_the_changelog_is_reported():
 
 def test_cells_carry_on_under_a_retuned_profile(caplog):
     bench = Bench(ageing_fleet()).finish()
-    rows = list(map(bench.partition.fast.table.dump, sorted(bench.partition.fast.table.slot_of)))
+    rows = list(
+        map(bench.partition.state.fast.table.dump, sorted(bench.partition.state.fast.table.slot_of))
+    )
     bench.restart(eol_fraction=0.7)
-    table = bench.partition.fast.table
+    table = bench.partition.state.fast.table
     assert list(map(table.dump, sorted(table.slot_of))) == rows
     assert "4 cells carry on under a changed profile" in caplog.text
 
@@ -167,7 +169,7 @@ def test_state_of_another_partition_count_is_refused():
 
 def test_retiring_resolves_alerts_frees_state_and_keeps_failures_in_the_fleet():
     bench = Bench([*ageing_fleet(), sample("young", 0)]).finish()
-    worn = bench.partition.firing()["eol_reached"]
+    worn = bench.partition.state.firing()["eol_reached"]
     assert worn >= 3
     bench.partition.retire(time.time() - 1000)
     assert len(bench.partition) == 5
@@ -175,7 +177,7 @@ def test_retiring_resolves_alerts_frees_state_and_keeps_failures_in_the_fleet():
     bench.finish().restart()
     assert len(bench.partition) == 0
     assert not bench.firing() and not bench.records("rejected")
-    assert bench.partition.fleet.news()[0]["failed"] == worn
+    assert bench.partition.state.fleet.news()[0]["failed"] == worn
 
 
 def test_at_the_limit_new_cells_are_refused_and_known_ones_go_on():

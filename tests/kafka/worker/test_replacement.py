@@ -110,4 +110,4 @@ def test_an_event_needs_no_room_and_makes_no_state():
     bench.read("telemetry", room=0)
     assert [record["reason"] for record in bench.finish().records("rejected")] == ["unknown_id"]
     assert len(bench.lines("cycles")) == 2
-    assert (len(bench.partition), len(bench.partition.slow.table)) == (3, 0)
+    assert (len(bench.partition), len(bench.partition.state.slow.table)) == (3, 0)

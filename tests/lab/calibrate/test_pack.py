@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from cellwatch import load_profile
+from cellwatch.engine.stages import Engine
 from cellwatch.model import circuit
 from cellwatch.model.profile import ProfileSet
-from cellwatch.pack.stage import PackStage
 from cellwatch.sources.simulator.pack import SimulatedPack
 from tests.cells import model_of, rms
 from tests.cli.running import cellwatch
@@ -45,7 +45,7 @@ def test_a_sister_pack_is_followed_better_from_its_first_days(learned):
     readings, truth = sister.advance(4 * 1440), sister.truth()
 
     def soc_error(profile):
-        out = PackStage(ProfileSet(profile), 600).step(readings.samples())
+        out = Engine(ProfileSet(profile), 600).step(readings.readings())
         said = pd.DataFrame([record for _, record in out["packs"]])
         return rms(said.soc - np.interp(said.time, readings.time, truth.soc))
 

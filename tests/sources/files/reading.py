@@ -7,16 +7,18 @@ import numpy as np
 from cellwatch.config.input import InputSettings
 from cellwatch.sources.files.account import collecting
 from cellwatch.sources.files.read import read_files
+from tests.readings import by_cell
 
 
 def read(*paths, extra=(), **settings):
     with collecting() as by_file:
         batches = list(read_files(paths, InputSettings(**settings), extra=extra))
     accounts = [account for own in by_file.values() for account in own]
-    rows = np.concatenate([batch.samples.rows for batch in batches])
+    cells = [by_cell(batch.readings) for batch in batches]
+    rows = np.concatenate([each.rows for each in cells])
     return SimpleNamespace(
         batches=batches,
-        ids=[cell for batch in batches for cell in batch.samples.cell_ids],
+        ids=[cell for each in cells for cell in each.ids],
         cycles=[cycle for batch in batches for cycle in batch.cycles],
         rejected=[record for batch in batches for record in batch.rejected],
         rows=rows,

@@ -148,7 +148,7 @@ def test_a_large_file_is_streamed(tmp_path):
     def peak(blocks):
         path = saved(tmp_path, gzip.compress(b"time,voltage_v,current_a,note\n") + block * blocks)
         tracemalloc.start()
-        count = sum(len(batch.samples) for batch in read_files([path], InputSettings()))
+        count = sum(len(batch.readings) for batch in read_files([path], InputSettings()))
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert count == 100_000 * blocks
@@ -210,5 +210,5 @@ def test_a_damaged_file_gives_sound_rows_or_a_message(tmp_path_factory, content)
         assert len(found.ids) == len(found.rows) and np.isfinite(found.time).all()
         assert orjson.dumps([found.ids, found.cycles, found.rejected])
         assert all(
-            batch.reject(0, {})["source"]["row"] for batch in found.batches if len(batch.samples)
+            batch.reject(0, {})["source"]["row"] for batch in found.batches if len(batch.readings)
         )

@@ -5,14 +5,14 @@ import numpy as np
 import orjson
 import pytest
 
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.sources.gateways.publish import LONGEST_WAIT_S, Pace
 from cellwatch.sources.gateways.published import Published, Stretch
 from tools.compare import judge
 
 
 def due(cell_ids, times, speed):
-    samples = Samples.from_columns(cell_ids, time=times, voltage_v=3.7, current_a=0)
+    samples = Readings.from_columns(cell_ids, time=times, voltage_v=3.7, current_a=0)
     return [at for at, run in Pace(speed).split(samples) for _ in range(len(run))]
 
 
@@ -89,7 +89,7 @@ def test_a_recording_that_is_published_twice_is_sent_once(rig, tmp_path):
 def recording(start, count=50, volts=3.7, cell_id="a"):
     steps = np.arange(count)
     voltage_v = np.where(steps, volts - steps / 1000, 4.2)  # each begins with the same sample
-    return Samples.from_columns(cell_id, time=start + 10 * steps, voltage_v=voltage_v, current_a=1)
+    return Readings.from_columns(cell_id, time=start + 10 * steps, voltage_v=voltage_v, current_a=1)
 
 
 DATE = 1.7e9

@@ -120,8 +120,8 @@ def test_the_sensors_err_by_what_the_pack_says():
 @pytest.mark.parametrize("cells", [2, 400])
 def test_samples_are_the_cells_of_each_reading(cells):
     readings = SimulatedPack(LFP, "p", cells).advance(3)
-    samples = readings.samples()
-    assert samples.cell_ids == [f"p/{n}" for n in range(1, cells + 1)] * 3
+    samples = readings.readings()
+    assert samples.ids == [f"p/{n}" for n in range(1, cells + 1)] * 3
     assert np.array_equal(samples.rows["voltage_v"], readings.cell_voltages_v.ravel())
     assert samples.rows["time"][::cells].tolist() == [0, 60, 120]
 

@@ -4,7 +4,7 @@ import math
 
 from cellwatch.alerts.rules import AlertStates, Kind, decide
 from cellwatch.fast.charge.resistance import Resistance
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Drive, soc_at, step_ohm_ah
 from cellwatch.model.compiled import Model
@@ -39,12 +39,12 @@ class Degradation(Struct):
 
 
 @kernel
-def count(state: Degradation, model: Model, reading: Reading) -> None:
-    rests = abs(reading.current_c) < model.filter.rest_current_c
-    stepped = state.last_v > 0 and abs(reading.voltage_v - state.last_v) > _STEP_V
-    state.rest_s = state.rest_s + reading.dt_s if rests and not stepped else 0.0
-    state.last_v = reading.voltage_v
-    state.rested_soc -= max(reading.charge, 0.0)
+def count(state: Degradation, model: Model, sample: Sample) -> None:
+    rests = abs(sample.current_c) < model.filter.rest_current_c
+    stepped = state.last_v > 0 and abs(sample.voltage_v - state.last_v) > _STEP_V
+    state.rest_s = state.rest_s + sample.dt_s if rests and not stepped else 0.0
+    state.last_v = sample.voltage_v
+    state.rested_soc -= max(sample.charge, 0.0)
 
 
 @kernel
@@ -52,27 +52,27 @@ def watch_leak(
     state: Degradation,
     alerts: AlertStates,
     model: Model,
-    reading: Reading,
+    sample: Sample,
     drive: Drive,
     dt_s: float,
 ) -> None:
     if (
         state.rest_s < _RELAXED_S
-        or abs(reading.temperature_c - state.rested_c) > _SAME_TEMPERATURE_K
+        or abs(sample.temperature_c - state.rested_c) > _SAME_TEMPERATURE_K
     ):
         state.rest_s, state.rested_v, state.rested_c = (
             min(state.rest_s, _RELAXED_S),
             math.nan,
-            reading.temperature_c,
+            sample.temperature_c,
         )
         return
-    soc = soc_at(model, reading.voltage_v, drive, 1.0, 1.0)
+    soc = soc_at(model, sample.voltage_v, drive, 1.0, 1.0)
     if math.isnan(state.rested_v):
-        state.rested_v, state.rested_soc = reading.voltage_v, soc
+        state.rested_v, state.rested_soc = sample.voltage_v, soc
     days, loss = (state.rest_s - _RELAXED_S) / 86400, state.rested_soc - soc
     if days * 86400 >= _WATCHED_S:
         state.loss_per_day, limit = loss / days, model.alerts.self_discharge_per_day
-        clear = loss > _LEAST_LOSS and state.rested_v - reading.voltage_v > _LEAST_FALL_V
+        clear = loss > _LEAST_LOSS and state.rested_v - sample.voltage_v > _LEAST_FALL_V
         off = days > 0.25 and state.loss_per_day < 0.5 * limit
         decide(
             alerts, Kind.SELF_DISCHARGE, clear and state.loss_per_day > limit, off, dt_s, _HOLD_S
@@ -84,7 +84,7 @@ def watch_power(
     state: Degradation,
     alerts: AlertStates,
     model: Model,
-    reading: Reading,
+    sample: Sample,
     resistance: Resistance,
     throughput: float,
     dt_s: float,
@@ -94,7 +94,7 @@ def watch_power(
     The profile's temperature curve may be wrong, so the resistance must have grown both with it
     and without it.
     """
-    ohm_ah = resistance.scale * step_ohm_ah(model, 0.5, reading.temperature_c)
+    ohm_ah = resistance.scale * step_ohm_ah(model, 0.5, sample.temperature_c)
     if throughput < 5 or state.early_scale == 0:
         if throughput > 1 and resistance.variance < (0.1 * resistance.scale) ** 2:
             state.early_scale = max(state.early_scale, resistance.scale)

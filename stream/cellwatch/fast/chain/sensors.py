@@ -11,10 +11,10 @@ from cellwatch.fast.cell import Cell
 from cellwatch.fast.charge import fit, resistance
 from cellwatch.fast.guard import checks, lag
 from cellwatch.fast.guard.checks import Fault
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.compiled import Model
-from cellwatch.model.samples import Sample
+from cellwatch.model.reading import Reading
 
 _PROBE_LASTS_S = 600.0  # the last surface reading beats the air's for this long
 # Shares of clear current steps, far above what noise gives, that mark a faulty sensor.
@@ -35,10 +35,10 @@ def join(cell: Cell, in_pack: bool) -> int:
 
 
 @kernel
-def check(cell: Cell, model: Model, sample: Sample) -> Fault:
+def check(cell: Cell, model: Model, reading: Reading) -> Fault:
     """Why the sample must be dropped, if it must."""
     near_empty, slack_c = _near_empty(cell, model), lag.slack_c(cell.lag)
-    fault = checks.check(cell.guard, model, sample, cell.ohm_ah, near_empty, slack_c)
+    fault = checks.check(cell.guard, model, reading, cell.ohm_ah, near_empty, slack_c)
     if fault != Fault.NONE and cell.guard.impossible:
         rules.watch_sensors(cell.alerts, 0.0, sensor_state(cell))
     return fault
@@ -51,29 +51,29 @@ def is_due(time: float, before: float, every_s: float) -> bool:
 
 
 @kernel
-def watch(cell: Cell, model: Model, reading: Reading, window_s: float) -> None:
+def watch(cell: Cell, model: Model, sample: Sample, window_s: float) -> None:
     """`window_s` is the length of the window that has just closed, or 0."""
-    rules.watch_voltage(cell.alerts, model, reading.dt_s, cell.guard.voltage_v)
-    rules.watch_sensors(cell.alerts, reading.dt_s, sensor_state(cell))
+    rules.watch_voltage(cell.alerts, model, sample.dt_s, cell.guard.voltage_v)
+    rules.watch_sensors(cell.alerts, sample.dt_s, sensor_state(cell))
     cell.notices.samples -= cell.notices.samples > 0
     if window_s > 0:
         drawn = cell.cycle.throughput
         degradation.watch_power(
-            cell.degradation, cell.alerts, model, reading, cell.resistance, drawn, window_s
+            cell.degradation, cell.alerts, model, sample, cell.resistance, drawn, window_s
         )
 
 
 @kernel
 def read(
-    cell: Cell, model: Model, sample: Sample, offset_c: float
-) -> tuple[Reading, float, Fault, bool]:
+    cell: Cell, model: Model, reading: Reading, offset_c: float
+) -> tuple[Sample, float, Fault, bool]:
     """Returns the reading, the length of the gap before it or NaN, any fault in its temperatures,
     and whether a lag has just been found.
     """
     guard = cell.guard
     before_c = guard.current_c
-    dt_s, gap = checks.accept(guard, model, sample)
-    surface_c, ambient_c, fault = checks.temperatures(guard, sample)
+    dt_s, gap = checks.accept(guard, model, reading)
+    surface_c, ambient_c, fault = checks.temperatures(guard, reading)
     probed = (
         not math.isnan(guard.temperature_c) and guard.time - guard.temperature_time < _PROBE_LASTS_S
     )
@@ -92,7 +92,7 @@ def read(
             rules.notify(cell.notices, Sensor.LAG)
             cell.notices.lag_told = 1
     voltage_v, current_c = lag.paired(cell.lag, guard.voltage_v, guard.current_c)
-    reading = Reading(
+    sample = Sample(
         guard.time,
         step_s,
         voltage_v,
@@ -103,7 +103,7 @@ def read(
         ambient_c,
         cell.temperature_c,
     )
-    return reading, dt_s if gap else math.nan, fault, lagged
+    return sample, dt_s if gap else math.nan, fault, lagged
 
 
 @kernel

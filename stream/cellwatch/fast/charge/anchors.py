@@ -1,6 +1,6 @@
 """What the signals say outright: that the cell is full, or that no current flows."""
 
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import step_ohm_ah
 from cellwatch.model.compiled import Model
@@ -32,42 +32,41 @@ class Anchors(Struct):
 
 
 @kernel
-def looks_full(model: Model, reading: Reading) -> bool:
+def looks_full(model: Model, sample: Sample) -> bool:
     """For a first reading, or the first after a gap."""
-    drop_v = 0.7 * max(reading.current_c, 0.0) * step_ohm_ah(model, 1.0, reading.temperature_c)
+    drop_v = 0.7 * max(sample.current_c, 0.0) * step_ohm_ah(model, 1.0, sample.temperature_c)
     return (
-        reading.current_c > -_TAPER_C
-        and reading.voltage_v + min(drop_v, 0.09) >= model.rested_full_v
+        sample.current_c > -_TAPER_C and sample.voltage_v + min(drop_v, 0.09) >= model.rested_full_v
     )
 
 
 @kernel
-def has_tapered(anchors: Anchors, model: Model, reading: Reading) -> bool:
+def has_tapered(anchors: Anchors, model: Model, sample: Sample) -> bool:
     """The cell has been held at its full voltage, and takes little current."""
-    held = reading.voltage_v >= model.charged_full_v and -_TAPER_C < reading.load_c < 0.005
-    anchors.taper_s = anchors.taper_s + reading.dt_s if held else 0.0
+    held = sample.voltage_v >= model.charged_full_v and -_TAPER_C < sample.load_c < 0.005
+    anchors.taper_s = anchors.taper_s + sample.dt_s if held else 0.0
     return anchors.taper_s >= _TAPER_S
 
 
 @kernel
-def stands_still(anchors: Anchors, model: Model, reading: Reading) -> bool:
+def stands_still(anchors: Anchors, model: Model, sample: Sample) -> bool:
     """True once for each small, steady current. It is then in `standstill_c`."""
-    anchors.repeat_after_s -= reading.dt_s
-    anchors.zero_trusted_s -= reading.dt_s
+    anchors.repeat_after_s -= sample.dt_s
+    anchors.zero_trusted_s -= sample.dt_s
     mean_c = (
-        anchors.still_sum_c / anchors.still_samples if anchors.still_samples else reading.current_c
+        anchors.still_sum_c / anchors.still_samples if anchors.still_samples else sample.current_c
     )
-    trickle = anchors.taper_s > 0 and reading.load_c < -ZERO_C
+    trickle = anchors.taper_s > 0 and sample.load_c < -ZERO_C
     if (
-        abs(reading.current_c) > min(MAX_OFFSET_C, _OFFSET_SIGMAS * model.offset_sigma_c)
-        or abs(reading.current_c - mean_c) > _STILL_WITHIN_C
+        abs(sample.current_c) > min(MAX_OFFSET_C, _OFFSET_SIGMAS * model.offset_sigma_c)
+        or abs(sample.current_c - mean_c) > _STILL_WITHIN_C
         or trickle
     ):
         anchors.still_s = anchors.still_samples = anchors.still_sum_c = 0.0
         return False
-    anchors.still_s += reading.dt_s if anchors.still_samples else 0.0
+    anchors.still_s += sample.dt_s if anchors.still_samples else 0.0
     anchors.still_samples += 1
-    anchors.still_sum_c += reading.current_c
+    anchors.still_sum_c += sample.current_c
     mean_c = anchors.still_sum_c / anchors.still_samples
     zero = abs(mean_c) < ZERO_C
     anchors.zero_trusted_s = (

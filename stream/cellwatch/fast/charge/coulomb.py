@@ -7,7 +7,7 @@ Source: PLOS ONE, doi 10.1371/journal.pone.0343872.
 The paper's fixed g makes SOC jump on the LFP plateau, so g is weighed by the OCV's slope.
 """
 
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Drive, clip, ocv_slope_v, soc_at, terms, total
 from cellwatch.model.compiled import Model
@@ -27,26 +27,24 @@ class Coulomb(Struct):
 def update(
     counter: Coulomb,
     model: Model,
-    reading: Reading,
+    sample: Sample,
     drive: Drive,
     capacity: float,
     resistance: float,
     full: bool,
 ) -> None:
     """`capacity` and `resistance` are the cell's, over the profile's."""
-    counter.soc = 1.0 if full else clip(counter.soc - reading.charge / capacity, 0.0, 1.0)
+    counter.soc = 1.0 if full else clip(counter.soc - sample.charge / capacity, 0.0, 1.0)
     counter.model_voltage_v = total(terms(model, counter.soc, drive), resistance, 1.0)
     counter.rest_s = (
-        counter.rest_s + reading.dt_s
-        if abs(reading.current_c) < model.filter.rest_current_c
-        else 0.0
+        counter.rest_s + sample.dt_s if abs(sample.current_c) < model.filter.rest_current_c else 0.0
     )
     if counter.rest_s >= _SETTLED_S:
         counter.rest_s = 0.0
-        seen = clip(soc_at(model, reading.voltage_v, drive, resistance, 1.0), 0.0, 1.0)
+        seen = clip(soc_at(model, sample.voltage_v, drive, resistance, 1.0), 0.0, 1.0)
         slope_v = min(
-            ocv_slope_v(model, seen, reading.temperature_c),
-            ocv_slope_v(model, counter.soc, reading.temperature_c),
+            ocv_slope_v(model, seen, sample.temperature_c),
+            ocv_slope_v(model, counter.soc, sample.temperature_c),
         )
         gain = model.filter.ocv_gain * slope_v**2 / (slope_v**2 + _HALF_WEIGHT_SLOPE_V**2)
         counter.soc += gain * (seen - counter.soc)

@@ -11,7 +11,7 @@ that count for less than one measurement each.
 
 import math
 
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Drive, clip, ocv_slope_v, terms
 from cellwatch.model.compiled import Model
@@ -45,27 +45,27 @@ def start(ekf: Ekf, model: Model, soc: float, soc_sigma: float) -> None:
 
 
 @kernel
-def update(ekf: Ekf, model: Model, reading: Reading, drive: Drive, capacity: float) -> None:
-    ekf.soc -= reading.charge / capacity
+def update(ekf: Ekf, model: Model, sample: Sample, drive: Drive, capacity: float) -> None:
+    ekf.soc -= sample.charge / capacity
     parts = terms(model, ekf.soc, drive)
     ekf.model_voltage_v = (
         parts.ocv_v + parts.hysteresis_v - ekf.resistance * parts.fast_v - parts.slow_v
     )
-    if reading.dt_s == 0:
+    if sample.dt_s == 0:
         return
-    miss_v = reading.voltage_v - ekf.model_voltage_v
-    ekf.miss_v2 += (miss_v**2 - ekf.miss_v2) * reading.dt_s / (reading.dt_s + _ERROR_LASTS_S)
+    miss_v = sample.voltage_v - ekf.model_voltage_v
+    ekf.miss_v2 += (miss_v**2 - ekf.miss_v2) * sample.dt_s / (sample.dt_s + _ERROR_LASTS_S)
     surprise = clip(ekf.miss_v2 / parts.error_v**2, 1.0, 100.0)
-    ekf.soc_variance += surprise * _SOC_WALK_PER_S * reading.dt_s
-    ekf.resistance_variance += surprise * _RESISTANCE_WALK_PER_S * reading.dt_s
+    ekf.soc_variance += surprise * _SOC_WALK_PER_S * sample.dt_s
+    ekf.resistance_variance += surprise * _RESISTANCE_WALK_PER_S * sample.dt_s
 
-    by_soc, by_resistance = ocv_slope_v(model, ekf.soc, reading.temperature_c), -parts.fast_v
+    by_soc, by_resistance = ocv_slope_v(model, ekf.soc, sample.temperature_c), -parts.fast_v
     soc_v, resistance_v = (
         ekf.soc_variance * by_soc + ekf.covariance * by_resistance,
         ekf.covariance * by_soc + ekf.resistance_variance * by_resistance,
     )
     noise_v2 = model.filter.voltage_noise_v**2 + parts.error_v**2 * max(
-        1.0, _ERROR_LASTS_S / reading.dt_s
+        1.0, _ERROR_LASTS_S / sample.dt_s
     )
     spread = by_soc * soc_v + by_resistance * resistance_v + noise_v2
     ekf.soc = clip(ekf.soc + soc_v * miss_v / spread, -0.1, 1.0)

@@ -5,7 +5,7 @@ current's sign is reversed. The other is a great deal of charge drawn under the 
 profile is nearly empty: it is another chemistry.
 """
 
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Drive, terms, total
 from cellwatch.model.compiled import Model
@@ -41,16 +41,16 @@ class Fit(Struct):
 
 @kernel
 def update(
-    state: Fit, model: Model, reading: Reading, drive: Drive, resistance: float, dt_s: float
+    state: Fit, model: Model, sample: Sample, drive: Drive, resistance: float, dt_s: float
 ) -> None:
     """At the end of each window of `dt_s`."""
-    drawn, current_c = drive.x60 * dt_s / 3600, reading.load_c
+    drawn, current_c = drive.x60 * dt_s / 3600, sample.load_c
     steady = abs(current_c - state.current_c) < _STEADY_WITHIN * abs(current_c)
-    if not steady or abs(reading.temperature_c - state.temperature_c) > _SAME_TEMPERATURE_K:
-        state.current_c, state.voltage_v = current_c, reading.voltage_v
-        state.temperature_c, state.drawn = reading.temperature_c, 0.0
+    if not steady or abs(sample.temperature_c - state.temperature_c) > _SAME_TEMPERATURE_K:
+        state.current_c, state.voltage_v = current_c, sample.voltage_v
+        state.temperature_c, state.drawn = sample.temperature_c, 0.0
     state.drawn += drawn
-    rise_v = reading.voltage_v - state.voltage_v
+    rise_v = sample.voltage_v - state.voltage_v
     if abs(state.drawn) > _JUDGED_CHARGE and abs(rise_v) > _CLEAR_V:
         state.reversed = rise_v * state.drawn > 0
 
@@ -59,11 +59,11 @@ def update(
         state.beyond_empty = state.beyond_low = 0.0
     elif model.shift_sigma > 0 and current_c > 0 and not state.reversed:
         most = _RESISTANCE_DOUBT * max(resistance, 1.0)
-        if reading.voltage_v >= total(terms(model, _LOW_SOC, drive), most, 1.0):
+        if sample.voltage_v >= total(terms(model, _LOW_SOC, drive), most, 1.0):
             state.beyond_empty = state.beyond_low = 0.0  # as after a charge that was not recorded
             return
         state.beyond_low += drawn
-        if reading.voltage_v < total(terms(model, _EMPTY_SOC, drive), most, 1.0):
+        if sample.voltage_v < total(terms(model, _EMPTY_SOC, drive), most, 1.0):
             state.beyond_empty += drawn
         if state.beyond_empty > _BEYOND_EMPTY or state.beyond_low > _BEYOND_LOW:
             state.unfit = _FITTING_CHARGE

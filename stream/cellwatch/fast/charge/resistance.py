@@ -10,7 +10,7 @@ model gets wrong just now, and serves only the prediction.
 
 import math
 
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Terms, clip
 from cellwatch.model.compiled import Model
@@ -57,9 +57,7 @@ def start(resistance: Resistance, model: Model) -> None:
 
 
 @kernel
-def update(
-    resistance: Resistance, model: Model, reading: Reading, parts: Terms, slow: float
-) -> None:
+def update(resistance: Resistance, model: Model, sample: Sample, parts: Terms, slow: float) -> None:
     """Sets `model_voltage_v` before it looks at the reading's voltage."""
     slow_v = parts.ocv_v + parts.hysteresis_v - resistance.scale * slow * parts.slow_v
     if not resistance.has_last:
@@ -68,15 +66,13 @@ def update(
         step_v = parts.fast_v - resistance.last_fast_v
         unloaded_v = resistance.last_voltage_v + slow_v - resistance.last_slow_v
         resistance.model_voltage_v = unloaded_v - resistance.recent_scale * step_v
-        resistance.variance += (_WALK * resistance.scale) ** 2 * abs(reading.charge)
-        if abs(reading.current_c - resistance.last_c) > _MIN_STEP_C:
-            _learn(
-                resistance, model, reading, step_v, unloaded_v - reading.voltage_v, parts.error_v
-            )
+        resistance.variance += (_WALK * resistance.scale) ** 2 * abs(sample.charge)
+        if abs(sample.current_c - resistance.last_c) > _MIN_STEP_C:
+            _learn(resistance, model, sample, step_v, unloaded_v - sample.voltage_v, parts.error_v)
     resistance.has_last, resistance.last_voltage_v, resistance.last_c = (
         1,
-        reading.voltage_v,
-        reading.current_c,
+        sample.voltage_v,
+        sample.current_c,
     )
     rebase(resistance, parts, slow)
 
@@ -109,12 +105,12 @@ def overstated_v(resistance: Resistance, model: Model, fast_v: float, current_c:
 def _learn(
     resistance: Resistance,
     model: Model,
-    reading: Reading,
+    sample: Sample,
     step_v: float,
     fall_v: float,
     error_v: float,
 ) -> None:
-    noise_v2 = 2 * model.filter.voltage_noise_v**2 + error_v**2 * min(reading.dt_s / 30, 1.0)
+    noise_v2 = 2 * model.filter.voltage_noise_v**2 + error_v**2 * min(sample.dt_s / 30, 1.0)
     resistance.recent_variance += (_WALK * resistance.recent_scale) ** 2
     spread = (
         resistance.recent_variance * step_v**2
@@ -136,8 +132,8 @@ def _learn(
     resistance.variance *= 1 - gain * step_v
 
     step_c, rise_v = (
-        reading.current_c - resistance.last_c,
-        reading.voltage_v - resistance.last_voltage_v,
+        sample.current_c - resistance.last_c,
+        sample.voltage_v - resistance.last_voltage_v,
     )
     resistance.step_vc += 0.02 * (step_v * step_c - resistance.step_vc)
     resistance.step_c2 += 0.02 * (step_c**2 - resistance.step_c2)

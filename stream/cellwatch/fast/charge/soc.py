@@ -27,7 +27,7 @@ from cellwatch.fast.charge.gaussian_sum import (
     GaussianSum,
 )
 from cellwatch.fast.charge.resistance import Resistance
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import Drive, clip, open_circuit_v, terms, total
 from cellwatch.model.compiled import Model
@@ -216,24 +216,24 @@ def see_standstill(bank: GaussianSum, current_c: float, still_s: float, odds: fl
 
 
 @kernel
-def count(charge: Charge, reading: Reading) -> None:
+def count(charge: Charge, sample: Sample) -> None:
     window = charge.window
-    window.duration_s += reading.dt_s
-    window.charge += reading.charge
-    window.throughput += abs(reading.charge)
+    window.duration_s += sample.dt_s
+    window.charge += sample.charge
+    window.throughput += abs(sample.charge)
     window.count_variance += (
-        (reading.current_c - window.last_c) * reading.dt_s / 3600
+        (sample.current_c - window.last_c) * sample.dt_s / 3600
     ) ** 2 / 4  # the current between samples
-    window.last_c = reading.current_c
-    charge.soc -= charge.inverse_soh * (reading.charge - charge.offset_c * reading.dt_s / 3600)
+    window.last_c = sample.current_c
+    charge.soc -= charge.inverse_soh * (sample.charge - charge.offset_c * sample.dt_s / 3600)
 
 
 @kernel
-def gather(charge: Charge, reading: Reading, drive: Drive) -> bool:
+def gather(charge: Charge, sample: Sample, drive: Drive) -> bool:
     """Add the reading to the window. Returns whether that is complete."""
-    window, weight = charge.window, max(reading.dt_s, 0.01)
+    window, weight = charge.window, max(sample.dt_s, 0.01)
     window.weight += weight
-    window.voltage_v += weight * reading.voltage_v
+    window.voltage_v += weight * sample.voltage_v
     window.charge_integral += weight * window.charge
     window.current_c += weight * drive.current_c
     window.kinetic_c += weight * drive.kinetic_c

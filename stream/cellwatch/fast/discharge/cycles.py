@@ -9,7 +9,7 @@ import math
 from enum import IntEnum
 
 from cellwatch.fast.discharge import features
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.compiled import Model
 from cellwatch.model.struct import Int32, Struct
@@ -79,17 +79,17 @@ def skip(cycle: Cycle, gap_s: float, recharged: bool) -> bool:
 
 
 @kernel
-def update(cycle: Cycle, model: Model, reading: Reading, drawn: float, is_full: bool) -> Event:
+def update(cycle: Cycle, model: Model, sample: Sample, drawn: float, is_full: bool) -> Event:
     """`drawn` is the reading's charge, less the sensor's offset."""
     loaded, charging = (
-        reading.load_c > model.filter.rest_current_c,
-        reading.load_c < -model.filter.rest_current_c,
+        sample.load_c > model.filter.rest_current_c,
+        sample.load_c < -model.filter.rest_current_c,
     )
     cycle.throughput += max(drawn, 0.0) if loaded or cycle.unloaded_s == 0 else 0.0
-    cycle.unloaded_s = 0.0 if loaded else cycle.unloaded_s + reading.dt_s
-    cycle.charging_s = 0.0 if loaded else cycle.charging_s + reading.dt_s * charging
+    cycle.unloaded_s = 0.0 if loaded else cycle.unloaded_s + sample.dt_s
+    cycle.charging_s = 0.0 if loaded else cycle.charging_s + sample.dt_s * charging
     cycle.returned = max(cycle.returned - drawn, 0.0)
-    cycle.idle_s += 0.0 if loaded or charging else reading.dt_s
+    cycle.idle_s += 0.0 if loaded or charging else sample.dt_s
     recharged = cycle.returned > (
         _RECHARGED if cycle.charging_s > CHARGING_S else _SURELY_RECHARGED
     )
@@ -98,47 +98,47 @@ def update(cycle: Cycle, model: Model, reading: Reading, drawn: float, is_full: 
     if not cycle.open:
         if not loaded or cycle.spent:
             return Event.NONE
-        _open(cycle, reading, is_full)
+        _open(cycle, sample, is_full)
         return Event.OPENED
 
     cycle.drawn += drawn
-    cycle.elapsed_s += reading.dt_s
-    if not math.isnan(reading.surface_c) or not math.isnan(reading.ambient_c):
-        cycle.temperature_cs += reading.temperature_c * reading.dt_s
-        cycle.temperature_s += reading.dt_s
+    cycle.elapsed_s += sample.dt_s
+    if not math.isnan(sample.surface_c) or not math.isnan(sample.ambient_c):
+        cycle.temperature_cs += sample.temperature_c * sample.dt_s
+        cycle.temperature_s += sample.dt_s
     if loaded:
-        current_a = reading.load_c * model.capacity_ah
+        current_a = sample.load_c * model.capacity_ah
         features.add(
             cycle.features,
             cycle.elapsed_s,
-            reading.dt_s,
-            reading.voltage_v,
+            sample.dt_s,
+            sample.voltage_v,
             current_a,
-            reading.surface_c,
+            sample.surface_c,
         )
         if cycle.drawn >= cycle.deepest:
             cycle.deepest, cycle.end_time, cycle.loaded_s = (
                 cycle.drawn,
-                reading.time,
+                sample.time,
                 cycle.elapsed_s,
             )
-    reached = loaded and reading.voltage_v <= model.cutoff_v + CUTOFF_WITHIN_V
+    reached = loaded and sample.voltage_v <= model.cutoff_v + CUTOFF_WITHIN_V
     blip = cycle.deepest < _BLIP_DRAWN and cycle.unloaded_s > _BLIP_OVER_S
     if reached or recharged or blip or cycle.unloaded_s > _IDLE_ENDS_S:
-        cycle.end_time = reading.time if reached else cycle.end_time
+        cycle.end_time = sample.time if reached else cycle.end_time
         return Event.ENDED if _close(cycle, reached) else Event.NONE
     return Event.NONE
 
 
 @kernel
-def _open(cycle: Cycle, reading: Reading, is_full: bool) -> None:
+def _open(cycle: Cycle, sample: Sample, is_full: bool) -> None:
     cycle.open, cycle.unbroken, cycle.from_full = 1, 1, is_full
-    cycle.start_time = cycle.end_time = reading.time
+    cycle.start_time = cycle.end_time = sample.time
     cycle.rest_s, cycle.charged = cycle.idle_s, cycle.returned
     cycle.returned = cycle.drawn = cycle.deepest = cycle.elapsed_s = cycle.loaded_s = 0.0
     cycle.temperature_cs = cycle.temperature_s = 0.0
     features.start(cycle.features)
-    features.add(cycle.features, 0.0, 0.0, reading.voltage_v, 0.0, reading.surface_c)
+    features.add(cycle.features, 0.0, 0.0, sample.voltage_v, 0.0, sample.surface_c)
 
 
 @kernel

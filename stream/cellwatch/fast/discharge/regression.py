@@ -18,7 +18,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import clip
 from cellwatch.model.struct import Struct
@@ -82,16 +82,16 @@ class Regression(Struct):
 
 
 @kernel
-def begin(regression: Regression, reading: Reading, soc: float, charged: float) -> None:
+def begin(regression: Regression, sample: Sample, soc: float, charged: float) -> None:
     now, last = regression.now, regression.last
-    now.steps, now.start_soc, now.start_c = 0, soc, reading.temperature_c
-    now.pause_s = max(reading.time - regression.end_time, 600.0) if last.steps else math.nan
+    now.steps, now.start_soc, now.start_c = 0, soc, sample.temperature_c
+    now.pause_s = max(sample.time - regression.end_time, 600.0) if last.steps else math.nan
     regression.filled = regression.sum_v = regression.sum_c = regression.all_c = (
         regression.all_c2
     ) = now.drawn_s = 0.0
     regression.before_v, regression.before_c, regression.charged, regression.stages_reached = (
-        reading.voltage_v,
-        reading.load_c,
+        sample.voltage_v,
+        sample.load_c,
         charged,
         0,
     )
@@ -101,14 +101,14 @@ def begin(regression: Regression, reading: Reading, soc: float, charged: float) 
 
 
 @kernel
-def add(regression: Regression, reading: Reading, drawn: float, so_far: float) -> None:
-    regression.now.drawn_s += (so_far - 0.5 * drawn) * reading.dt_s
-    now_c, before_c = max(reading.load_c, 1e-6), max(regression.before_c, 1e-6)
-    voltage_v = (now_c * reading.voltage_v + before_c * regression.before_v) / (now_c + before_c)
+def add(regression: Regression, sample: Sample, drawn: float, so_far: float) -> None:
+    regression.now.drawn_s += (so_far - 0.5 * drawn) * sample.dt_s
+    now_c, before_c = max(sample.load_c, 1e-6), max(regression.before_c, 1e-6)
+    voltage_v = (now_c * sample.voltage_v + before_c * regression.before_v) / (now_c + before_c)
     current_c = (now_c**2 + before_c**2) / (now_c + before_c)
     regression.before_v, regression.before_c, now, left = (
-        reading.voltage_v,
-        reading.load_c,
+        sample.voltage_v,
+        sample.load_c,
         regression.now,
         drawn,
     )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cellwatch.jit import kernel
 from cellwatch.model.compiled import Model
 from cellwatch.model.noise import bits
-from cellwatch.model.samples import Sample
+from cellwatch.model.reading import Reading
 from cellwatch.model.struct import Int32, Struct
 
 MAX_CURRENT_C = 100.0  # no cell gives more, so the unit or the rating is wrong
@@ -77,17 +77,17 @@ class Guard(Struct):
 
 @kernel
 def check(
-    guard: Guard, model: Model, sample: Sample, ohm_ah: float, near_empty: bool, slack_c: float
+    guard: Guard, model: Model, reading: Reading, ohm_ah: float, near_empty: bool, slack_c: float
 ) -> Fault:
     """Why the sample must be dropped, if it must.
 
     `ohm_ah` is the cell's resistance, and `slack_c` a step of current that may be out of sight.
     """
     voltage_v, current_c = (
-        sample.voltage_v / model.series_cells,
-        sample.current_a / model.capacity_ah,
+        reading.voltage_v / model.series_cells,
+        reading.current_a / model.capacity_ah,
     )
-    if not abs(sample.time) < 1e14:
+    if not abs(reading.time) < 1e14:
         return Fault.BAD_TIME
     unanswered = voltage_v == 0 and current_c == 0  # what a gateway sends when a poll fails
     if unanswered or not -0.5 <= voltage_v <= MAX_VOLTAGE_SHARE * model.full_v:
@@ -97,16 +97,16 @@ def check(
         guard.impossible += 1
         return Fault.BAD_CURRENT
     guard.impossible = 0
-    fault = _check_time(guard, model, sample) if guard.samples else Fault.NONE
+    fault = _check_time(guard, model, reading) if guard.samples else Fault.NONE
     if fault != Fault.NONE:
         return fault
 
-    if guard.samples == 0 or not 0 <= sample.time - guard.time <= gap_s(guard):
+    if guard.samples == 0 or not 0 <= reading.time - guard.time <= gap_s(guard):
         if not 0.5 * model.cutoff_v < voltage_v < model.full_v + 0.5:
             fault = Fault.WILD_VOLTAGE
     else:
         step_v, step_c = voltage_v - guard.voltage_v, abs(current_c - guard.current_c)
-        drift_v = (sample.time - guard.time) * max(abs(current_c), abs(guard.current_c)) / 300
+        drift_v = (reading.time - guard.time) * max(abs(current_c), abs(guard.current_c)) / 300
         allowed_v = _FREE_STEP_V + drift_v + (step_c + slack_c) * max(0.25, 3 * ohm_ah)
         if near_empty:  # the voltage falls off a cliff, and springs back
             allowed_v += 0.3 * model.cutoff_v
@@ -127,9 +127,9 @@ def check(
 
 
 @kernel
-def is_swap(guard: Guard, model: Model, sample: Sample) -> bool:
+def is_swap(guard: Guard, model: Model, reading: Reading) -> bool:
     """Whether a sample that passed is a lasting jump from one sound voltage to another."""
-    voltage_v, highest_v = sample.voltage_v / model.series_cells, model.full_v + 0.05
+    voltage_v, highest_v = reading.voltage_v / model.series_cells, model.full_v + 0.05
     sound = (
         model.cutoff_v
         < min(voltage_v, guard.voltage_v)
@@ -145,10 +145,10 @@ def gap_s(guard: Guard) -> float:
 
 
 @kernel
-def _hash(sample: Sample) -> np.uint32:
-    digest = bits(np.float64(sample.time).view(np.uint64), 0)
-    digest = bits(digest ^ np.float64(sample.voltage_v).view(np.uint64), 0)
-    return np.uint32(bits(digest ^ np.float64(sample.current_a).view(np.uint64), 0))
+def _hash(reading: Reading) -> np.uint32:
+    digest = bits(np.float64(reading.time).view(np.uint64), 0)
+    digest = bits(digest ^ np.float64(reading.voltage_v).view(np.uint64), 0)
+    return np.uint32(bits(digest ^ np.float64(reading.current_a).view(np.uint64), 0))
 
 
 @kernel
@@ -168,9 +168,9 @@ def _remember(guard: Guard, digest: np.uint32) -> None:
 
 
 @kernel
-def _check_time(guard: Guard, model: Model, sample: Sample) -> Fault:
-    dt_s = sample.time - guard.time
-    digest = _hash(sample)
+def _check_time(guard: Guard, model: Model, reading: Reading) -> Fault:
+    dt_s = reading.time - guard.time
+    digest = _hash(reading)
     if dt_s <= 0:
         for k in range(_REMEMBERED):
             if guard.recent_hashes[k] == digest:
@@ -178,7 +178,7 @@ def _check_time(guard: Guard, model: Model, sample: Sample) -> Fault:
                 return Fault.DUPLICATE
     if dt_s < 0:
         if (
-            0 <= sample.time - guard.time_before_gap <= gap_s(guard)
+            0 <= reading.time - guard.time_before_gap <= gap_s(guard)
         ):  # so that gap was one wrong stamp
             guard.time = guard.time_before_gap
             return Fault.NONE
@@ -188,11 +188,11 @@ def _check_time(guard: Guard, model: Model, sample: Sample) -> Fault:
             guard.bloom[0, word] | guard.bloom[1, word]
         ) & bit and -dt_s < 4 * _GENERATION * guard.usual_step_s:
             return Fault.LATE
-        guard.late = guard.late + 1 if sample.time >= guard.doubted_time else 1
-        guard.doubted_time = sample.time
+        guard.late = guard.late + 1 if reading.time >= guard.doubted_time else 1
+        guard.doubted_time = reading.time
         return Fault.LATE if guard.late < CLOCK_RESETS else Fault.NONE
     busy = (
-        min(abs(guard.current_c), abs(sample.current_a / model.capacity_ah))
+        min(abs(guard.current_c), abs(reading.current_a / model.capacity_ah))
         > model.filter.rest_current_c
     )
     if dt_s > (_DAY_S if busy else 366 * _DAY_S) and guard.future == 0:
@@ -202,9 +202,9 @@ def _check_time(guard: Guard, model: Model, sample: Sample) -> Fault:
 
 
 @kernel
-def accept(guard: Guard, model: Model, sample: Sample) -> tuple[float, bool]:
+def accept(guard: Guard, model: Model, reading: Reading) -> tuple[float, bool]:
     """Record a sample that passed. Returns the time since the last, and whether that is a gap."""
-    dt_s = sample.time - guard.time if guard.samples else 0.0
+    dt_s = reading.time - guard.time if guard.samples else 0.0
     if guard.samples == 0:
         guard.temperature_c = math.nan
     gap = dt_s < 0 or dt_s > gap_s(guard)
@@ -216,13 +216,13 @@ def accept(guard: Guard, model: Model, sample: Sample) -> tuple[float, bool]:
         elif not gap:
             guard.usual_step_s += 0.2 * (dt_s - guard.usual_step_s)
     guard.time_before_gap = guard.time if gap else math.nan
-    _remember(guard, _hash(sample))
+    _remember(guard, _hash(reading))
     guard.samples += 1
     guard.late = guard.future = guard.outliers = 0
-    guard.time = sample.time
+    guard.time = reading.time
     guard.voltage_v, guard.current_c = (
-        sample.voltage_v / model.series_cells,
-        sample.current_a / model.capacity_ah,
+        reading.voltage_v / model.series_cells,
+        reading.current_a / model.capacity_ah,
     )
     return max(dt_s, 0.0), gap
 
@@ -234,9 +234,9 @@ def lacks_probe(temperature_c: float) -> bool:
 
 
 @kernel
-def temperatures(guard: Guard, sample: Sample) -> tuple[float, float, Fault]:
+def temperatures(guard: Guard, reading: Reading) -> tuple[float, float, Fault]:
     """The surface and ambient readings, NaN where they cannot be used."""
-    surface_c, ambient_c, fault = sample.temperature_c, sample.ambient_c, Fault.NONE
+    surface_c, ambient_c, fault = reading.temperature_c, reading.ambient_c, Fault.NONE
     if not (-54 < ambient_c < 150 or math.isnan(ambient_c)):
         ambient_c, fault = math.nan, Fault.NONE if lacks_probe(ambient_c) else Fault.BAD_AMBIENT
     if math.isnan(surface_c):
@@ -250,12 +250,12 @@ def temperatures(guard: Guard, sample: Sample) -> tuple[float, float, Fault]:
         guard.no_probe += 1
         return math.nan, ambient_c, Fault.BAD_TEMPERATURE
     guard.no_probe = 0
-    allowed_k = _FREE_STEP_K + _FASTEST_K_S * abs(sample.time - guard.temperature_time)
+    allowed_k = _FREE_STEP_K + _FASTEST_K_S * abs(reading.time - guard.temperature_time)
     if abs(surface_c - guard.temperature_c) > min(allowed_k, 60):
         guard.temperature_outliers += 1
         if guard.temperature_outliers < PERSISTS:
             return math.nan, ambient_c, Fault.WILD_TEMPERATURE
     else:
         guard.temperature_outliers = 0
-    guard.temperature_c, guard.temperature_time = surface_c, sample.time
+    guard.temperature_c, guard.temperature_time = surface_c, reading.time
     return surface_c, ambient_c, fault

@@ -7,8 +7,8 @@ from cellwatch.alerts.record import alert_record
 from cellwatch.alerts.rules import Kind, Sensor, eod_horizon_s
 from cellwatch.fast.cell import Cell
 from cellwatch.model.profile import Profile
+from cellwatch.model.reading import Reading
 from cellwatch.model.records import Record, known
-from cellwatch.model.samples import Sample
 
 SIGN_REMEDY = (
     'If charging is positive, set input.current_positive = "charge" in the settings, '
@@ -44,35 +44,35 @@ SENSOR = {
 
 
 def changed_alerts(
-    cell_id: str, cell: Cell, sample: Sample, profile: Profile, hint: str
+    cell_id: str, cell: Cell, reading: Reading, profile: Profile, hint: str
 ) -> Iterator[Record]:
     """Those that fired or resolved at this sample. `hint` is why the sample was dropped, if so."""
     state = cell.alerts
     for kind in Kind:
         if state.changed >> kind & 1:
             firing = bool(state.firing >> kind & 1)
-            sentence, figures = _describe(kind, cell, sample, profile)
+            sentence, figures = _describe(kind, cell, reading, profile)
             message = f"{sentence} {hint}".strip() if firing else RESOLVED[kind]
             if kind == Kind.SENSOR_FAULT and not firing and state.sensor in _ALLOWED_FOR:
                 message = "The estimators have allowed for it."
-            episode, time = int(state.episode[kind]), float(sample.time)
+            episode, time = int(state.episode[kind]), float(reading.time)
             yield alert_record(cell_id, time, kind.name.lower(), episode, firing, message, figures)
 
 
-def handed_over(cell_id: str, cell: Cell, sample: Sample) -> Iterator[Record]:
+def handed_over(cell_id: str, cell: Cell, reading: Reading) -> Iterator[Record]:
     """End the alerts that were firing when a cell came to be watched as part of its pack."""
     said = "The cell is now watched as part of its pack, which will raise this again if it holds."
     for kind in Kind:
         if cell.alerts.changed >> kind & 1:
             episode = int(cell.alerts.episode[kind])
             yield alert_record(
-                cell_id, float(sample.time), kind.name.lower(), episode, False, said, {}
+                cell_id, float(reading.time), kind.name.lower(), episode, False, said, {}
             )
 
 
-def _describe(kind: Kind, cell: Cell, sample: Sample, profile: Profile) -> tuple[str, Record]:
+def _describe(kind: Kind, cell: Cell, reading: Reading, profile: Profile) -> tuple[str, Record]:
     limits, thermal, degradation = profile.alerts, cell.thermal, cell.degradation
-    voltage_v = float(sample.voltage_v) / profile.series_cells
+    voltage_v = float(reading.voltage_v) / profile.series_cells
     match kind:
         case Kind.EOD_IMMINENT:
             eod = cell.eod

@@ -13,7 +13,7 @@ from cellwatch.fast.charge.gaussian_sum import INVERSE_SOH, MEAN
 from cellwatch.fast.discharge import energy
 from cellwatch.fast.discharge.eod import Present
 from cellwatch.fast.handover import Headline, Shared
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import clip, drive_of, steady
 from cellwatch.model.compiled import Model
@@ -64,12 +64,12 @@ MODES = np.array(["rest", "discharge", "charge"], object)
 
 
 @kernel
-def _write_own(out: Estimate, row: int, cell: Cell, model: Model, reading: Reading) -> None:
+def _write_own(out: Estimate, row: int, cell: Cell, model: Model, sample: Sample) -> None:
     """What a cell has of its own, in a pack or not."""
     series, rated_ah, observer = model.series_cells, model.capacity_ah, cell.sliding_mode
-    out.row, out.time = row, reading.time
+    out.row, out.time = row, sample.time
     out.voltage_v, out.current_a = cell.guard.voltage_v * series, cell.guard.current_c * rated_ah
-    out.temperature_c = reading.surface_c
+    out.temperature_c = sample.surface_c
     out.model_voltage_v = cell.resistance.model_voltage_v * series
     out.core_temperature_c = cell.thermal.centre_c if cell.thermal.started else math.nan
     out.heat_w = cell.thermal.heat_w * series
@@ -92,23 +92,23 @@ def _particles_s(cell: Cell, mean_c: float) -> float:
 
 @kernel
 def write_lone(
-    out: Estimate, row: int, cell: Cell, lone: LoneCell, model: Model, reading: Reading
+    out: Estimate, row: int, cell: Cell, lone: LoneCell, model: Model, sample: Sample
 ) -> None:
-    _write_own(out, row, cell, model, reading)
+    _write_own(out, row, cell, model, sample)
     charge, eod, bank = cell.charge, cell.eod, lone.gaussian_sum
     rated_ah, rest_c = model.capacity_ah, model.filter.rest_current_c
-    out.mode = 1 if reading.load_c > rest_c else 2 if reading.load_c < -rest_c else 0
+    out.mode = 1 if sample.load_c > rest_c else 2 if sample.load_c < -rest_c else 0
     out.soc, out.soc_sigma = soc.published(charge, model)
     out.capacity_ah = charge.capacity * charge.usable * rated_ah
     out.current_offset_a = charge.offset_c * rated_ah
     out.eod_s, out.eod_s_p05, out.eod_s_p95 = eod.median_s, eod.low_s, eod.high_s
     out.eod_s_steady = eod.steady_s
     out.eod_s_pf = math.nan if math.isnan(eod.steady_s) else _particles_s(cell, lone.load.mean_c)
-    now = Present(charge, bank, cell.resistance.scale, reading.temperature_c, 0.0)
-    drive = drive_of(cell.branches, reading.load_c, reading.temperature_c)
+    now = Present(charge, bank, cell.resistance.scale, sample.temperature_c, 0.0)
+    drive = drive_of(cell.branches, sample.load_c, sample.temperature_c)
     size = rated_ah * model.series_cells
     out.energy_wh = size * energy.energy_left(eod, now, model)
-    out.discharge_power_w = size * energy.power_limit(now, model, drive, reading.voltage_v)
+    out.discharge_power_w = size * energy.power_limit(now, model, drive, sample.voltage_v)
     # The published capacity waits for a cycle's end.
     off_scale = charge.capacity * charge.inverse_soh - 1
     share = math.sqrt(bank.p[MEAN, INVERSE_SOH, INVERSE_SOH] / charge.inverse_soh**2 + off_scale**2)
@@ -128,12 +128,12 @@ def write_member(
     row: int,
     cell: Cell,
     model: Model,
-    reading: Reading,
+    sample: Sample,
     shared: Shared,
     pack: Headline,
 ) -> None:
     """The headline answers are the pack's, which knows more than any one of its cells."""
-    _write_own(out, row, cell, model, reading)
+    _write_own(out, row, cell, model, sample)
     rated_ah, size = model.capacity_ah, model.capacity_ah * model.series_cells
     out.current_offset_a = shared.offset_c * rated_ah
     out.mode, out.soc, out.soc_sigma = pack.mode, shared.soc, pack.soc_sigma
@@ -143,7 +143,7 @@ def write_member(
     out.energy_wh, out.discharge_power_w = pack.energy * size, pack.power * size
     out.full_s, out.eod_s_steady, out.eod_s_pf = pack.full_s, math.nan, math.nan
     if pack.eod_s >= 0 and shared.mean_c > 0:
-        drive = steady(shared.mean_c, shared.mean_c, reading.temperature_c)
+        drive = steady(shared.mean_c, shared.mean_c, sample.temperature_c)
         out.eod_s_steady = energy.seconds_to_spend(
             pack.energy, shared.soc, drive, cell.resistance.scale, model
         )

@@ -15,7 +15,7 @@ current, so it runs only where an error in heat would move SOC by little; elsewh
 
 import math
 
-from cellwatch.fast.reading import Reading
+from cellwatch.fast.sample import Sample
 from cellwatch.jit import kernel
 from cellwatch.model.circuit import clip, ocv_slope_v, open_circuit_v
 from cellwatch.model.compiled import Model
@@ -57,36 +57,36 @@ def start(observer: SlidingMode, model: Model, soc: float) -> None:
 
 
 @kernel
-def update(observer: SlidingMode, model: Model, reading: Reading, air_c: float) -> None:
-    observer.since_s += reading.dt_s
-    if math.isnan(reading.surface_c):
+def update(observer: SlidingMode, model: Model, sample: Sample, air_c: float) -> None:
+    observer.since_s += sample.dt_s
+    if math.isnan(sample.surface_c):
         observer.valid = 0
     elif not observer.started:
         observer.started, observer.core_c, observer.surface_c = (
             1,
-            reading.surface_c,
-            reading.surface_c,
+            sample.surface_c,
+            sample.surface_c,
         )
         observer.heat_w = observer.quick_current_a = observer.quick_power_w = observer.current_a = (
             observer.power_w
         ) = 0.0
         observer.since_s = observer.running_s = 0.0
     elif observer.since_s > 0:
-        _observe_heat(observer, model, reading, air_c, observer.since_s)
-        _observe_charge(observer, model, reading, observer.since_s)
+        _observe_heat(observer, model, sample, air_c, observer.since_s)
+        _observe_charge(observer, model, sample, observer.since_s)
         observer.running_s += observer.since_s
         observer.since_s = 0.0
     if not observer.valid:
-        observer.soc = clip(observer.soc - reading.charge, 0.0, 1.0)
+        observer.soc = clip(observer.soc - sample.charge, 0.0, 1.0)
 
 
 @kernel
 def _observe_heat(
-    observer: SlidingMode, model: Model, reading: Reading, air_c: float, dt_s: float
+    observer: SlidingMode, model: Model, sample: Sample, air_c: float, dt_s: float
 ) -> None:
     thermal, tuning = model.thermal, model.filter
     reach_k = tuning.smo_surface_gain_k_s * dt_s
-    surface_c = observer.surface_c + clip(reading.surface_c - observer.surface_c, -reach_k, reach_k)
+    surface_c = observer.surface_c + clip(sample.surface_c - observer.surface_c, -reach_k, reach_k)
     inflow_w = thermal.surface_j_k * (surface_c - observer.surface_c) / dt_s
     inflow_w += (surface_c - air_c) / thermal.surface_to_air_k_w
     error_k = surface_c + inflow_w * thermal.core_to_surface_k_w - observer.core_c
@@ -100,17 +100,17 @@ def _observe_heat(
     observer.core_c, observer.surface_c = core_c, surface_c
     observer.heat_w += slow * (heat_w - observer.heat_w)
 
-    current_a = reading.current_c * model.capacity_ah
+    current_a = sample.current_c * model.capacity_ah
     observer.quick_current_a += quick * (current_a - observer.quick_current_a)
-    observer.quick_power_w += quick * (current_a * reading.voltage_v - observer.quick_power_w)
+    observer.quick_power_w += quick * (current_a * sample.voltage_v - observer.quick_power_w)
     observer.current_a += slow * (observer.quick_current_a - observer.current_a)
     observer.power_w += slow * (observer.quick_power_w - observer.power_w)
 
 
 @kernel
-def _observe_charge(observer: SlidingMode, model: Model, reading: Reading, dt_s: float) -> None:
+def _observe_charge(observer: SlidingMode, model: Model, sample: Sample, dt_s: float) -> None:
     tuning = model.filter
-    slope_v = ocv_slope_v(model, observer.soc, reading.temperature_c)
+    slope_v = ocv_slope_v(model, observer.soc, sample.temperature_c)
     heat_error_w = tuning.smo_heat_error_w_ah * model.capacity_ah
     observer.valid = (
         observer.running_s > 3 * (tuning.smo_core_filter_s + tuning.smo_heat_filter_s)
@@ -126,7 +126,7 @@ def _observe_charge(observer: SlidingMode, model: Model, reading: Reading, dt_s:
         / (3600 * model.capacity_ah)
     )
     miss_v = (observer.heat_w + observer.power_w) / observer.current_a
-    miss_v -= open_circuit_v(model, observer.soc + behind, reading.temperature_c)
+    miss_v -= open_circuit_v(model, observer.soc + behind, sample.temperature_c)
     reach = tuning.smo_soc_gain_per_s * dt_s
     step = clip(miss_v / slope_v, -reach, reach)
     observer.soc = clip(observer.soc + step, 0.0, 1.0)

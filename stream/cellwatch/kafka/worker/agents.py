@@ -11,11 +11,11 @@ from aiokafka import TopicPartition, errors
 
 from cellwatch.kafka.batches import Batch
 from cellwatch.kafka.topics import TOPICS, check_settings, settings_of
+from cellwatch.kafka.worker.bookmarks import check_inputs, rewind
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.driver import AsIs, BatchApp
 from cellwatch.kafka.worker.owner import Owner
 from cellwatch.kafka.worker.partition import Partition
-from cellwatch.kafka.worker.state.bookmarks import check_inputs, rewind
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from cellwatch.kafka.outbox import Outbox
 from cellwatch.kafka.topics import TOPICS, check_partitions
 from cellwatch.kafka.worker.assignor import inputs_of
 from cellwatch.kafka.worker.idle import IdleTime
-from cellwatch.kafka.worker.monitoring.metrics import Metrics
+from cellwatch.metrics import Metrics
 from cellwatch.model.profile import ProfileSet
 
 

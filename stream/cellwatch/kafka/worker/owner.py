@@ -14,9 +14,9 @@ from cellwatch.kafka.client import Producer, started
 from cellwatch.kafka.outbox import Message, Outbox, send
 from cellwatch.kafka.record import bounds
 from cellwatch.kafka.topics import committed
+from cellwatch.kafka.worker.bookmarks import check_inputs
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.partition import Partition
-from cellwatch.kafka.worker.state.bookmarks import check_inputs
 
 log = logging.getLogger(__name__)
 
@@ -145,7 +145,7 @@ class Owner:
     def _due(self, partition: Partition) -> bool:
         if partition.unsaved_since is None:
             return False
-        wait_s = max(_SOONEST_S, partition.unsaved_bytes / _SAVED_BYTES_PER_S)
+        wait_s = max(_SOONEST_S, partition.state.unsaved_bytes / _SAVED_BYTES_PER_S)
         wait_s = min(wait_s, self._context.settings.worker.checkpoint_s)
         return self._hurry.is_set() or time.monotonic() - partition.unsaved_since >= wait_s
 
@@ -156,7 +156,7 @@ class Owner:
         # Silence is judged as of the last moment at which no input was waiting.
         before = self.caught_up - retire_s
         recent = time.monotonic() - self._retired_at < min(retire_s, 60)
-        if recent or not partition.has_silent(before):
+        if recent or not partition.state.has_silent(before):
             return None
         self._retired_at = time.monotonic()
         return before

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.config.input import InputSettings
+from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
 from cellwatch.fast.guard.checks import MIN_GAP_S
 from cellwatch.fast.records.alerts import SIGN_REMEDY
-from cellwatch.fast.stage import FastStage
 from cellwatch.model.compiled import compile_profiles
 from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.sources.files.read import read_files
@@ -95,26 +95,26 @@ def _read(
     path: Path, settings: InputSettings, profile: Profile
 ) -> tuple[dict[str, Floats], list[dict]]:
     """For each cell, rows in the order of Stretch's arrays."""
-    stage, faults = FastStage(ProfileSet(profile), _NEVER_S), []
+    engine, faults = Engine(ProfileSet(profile), _NEVER_S, joined=False), []
     parts: dict[str, list[Floats]] = {}
     for batch in read_files([path], settings, extra=_EXTRA):
         if batch.cycles:
             raise CellwatchError(f"{path} holds capacity per cycle, which is for `train`")
-        rows, absent = batch.samples.rows, np.full(len(batch.samples), np.nan)
+        rows, absent = batch.readings.rows, np.full(len(batch.readings), np.nan)
         columns = np.array(
             [rows["time"], rows["voltage_v"] / profile.series_cells]
             + [rows["current_a"] / profile.capacity_ah, rows["temperature_c"], rows["ambient_c"]]
             + [batch.extra.get(name, absent) for name in _EXTRA]
         )
-        found = stage.step(batch.samples)["rejected"]
+        found = engine.step(batch.readings)["rejected"]
         faults += batch.rejected + [fault for _, fault in found]
-        keep = np.ones(len(rows), bool)
+        keep = np.isfinite(rows["voltage_v"])  # an event has none
         for row, fault in found:
             keep[row] = fault["reason"] == "impossible_temperature"
         columns[3:5][~((columns[3:5] > -39) & (columns[3:5] < 150))] = np.nan
-        slots = stage.table.slots(batch.samples.cell_ids)
-        for cell_id in dict.fromkeys(batch.samples.cell_ids):
-            mine = keep & (slots == stage.table.slot_of[cell_id])
+        ids = np.array(batch.readings.ids, object)
+        for cell_id in dict.fromkeys(batch.readings.ids):
+            mine = keep & (ids == cell_id)
             parts.setdefault(cell_id, []).append(columns[:, mine])
     cells = {cell_id: np.hstack(columns) for cell_id, columns in parts.items()}
     if any((np.abs(columns[5]) > 1.5).any() for columns in cells.values()):

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellwatch.lab.hindsight.recording import Columns, rows_of
-from cellwatch.lab.packs import rows_by_pack
+from cellwatch.model.ids import cell_id_of, pack_of
 from cellwatch.model.profile import Profile, ProfileSet
+from cellwatch.model.reading import Readings, runs
 from cellwatch.model.records import Record
-from cellwatch.model.samples import Samples, pack_of
 
 REFERENCES = ("reference_soc", "reference_capacity_ah")
 _FIELDS = (
@@ -39,14 +39,16 @@ class PackRecording:
         self._said: dict[str, list[Columns]] = defaultdict(list)
         self._warnings: dict[str, list[Record]] = defaultdict(list)
 
-    def add_samples(self, samples: Samples, extra: Mapping[str, np.ndarray]) -> None:
-        for pack_id, rows, numbers in rows_by_pack(samples):
-            self.members.update(f"{pack_id}/{number}" for number in np.unique(numbers))
-            voltage_v = samples.rows["voltage_v"][rows]
+    def add_readings(self, readings: Readings, extra: Mapping[str, np.ndarray]) -> None:
+        for pack_id, rows in readings.rows_by_pack():
+            its = readings.rows[rows]
+            numbers, rows = runs(its["only_cell"].clip(1), its["cells"]), rows.repeat(its["cells"])
+            self.members.update(cell_id_of(pack_id, number) for number in np.unique(numbers))
+            voltage_v = readings.cell_voltages_v[runs(its["first_cell"], its["cells"])]
             # A sense wire that is open reads far under any cell.
             sound = voltage_v > 0.5 * self._profile(pack_id).cutoff_v
             shown = {
-                "time": samples.rows["time"][rows],
+                "time": readings.rows["time"][rows],
                 "lowest_v": np.where(sound, voltage_v, np.inf),
                 "lowest_cell": numbers.astype(float),
             }
@@ -83,7 +85,7 @@ class PackRecording:
         )
 
     def _profile(self, pack_id: str) -> Profile:
-        return self._profiles.of(f"{pack_id}/1")
+        return self._profiles.profiles[self._profiles.index_of_pack(pack_id)]
 
 
 def joined(chunks: Sequence[Columns]) -> Columns:

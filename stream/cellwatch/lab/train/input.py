@@ -73,15 +73,16 @@ def read_cycles(
             _read_records(path, cycles)
         else:
             recordings.append(path)
-    stage = None
+    engine = None
     for batch in read_files(recordings, settings):
         cycles.add(batch.cycles)
         cycles.rejected.update(record["reason"] for record in batch.rejected)
-        if len(batch.samples):
-            from cellwatch.pack.stage import PackStage  # compiles, so only for telemetry
+        if len(batch.readings):
+            from cellwatch.engine.stages import Engine  # compiles, so only for telemetry
 
-            stage = stage or PackStage(ProfileSet(profile), NO_ESTIMATES_S)
-            out = stage.step(batch.samples)
+            if engine is None:
+                engine = Engine(ProfileSet(profile), NO_ESTIMATES_S, joined=False)
+            out = engine.step(batch.readings)
             cycles.add(record for _, record in out["cycles"])
             cycles.rejected.update(record["reason"] for _, record in out["rejected"])
         progress(batch.done)

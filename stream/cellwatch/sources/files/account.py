@@ -7,11 +7,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
-from itertools import compress
 
 import numpy as np
 
-from cellwatch.model.samples import one_turn
 from cellwatch.sources.files.batch import Batch
 
 
@@ -31,7 +29,7 @@ class Account:
     is_cycles: bool = False
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
     first_rejected: str = ""
-    cells: dict[str, bool] = field(default_factory=dict)  # whether each is in a pack
+    cells: dict[str, int] = field(default_factory=dict)  # of each pack; 0 for a lone cell
     first_s: float = math.inf
     last_s: float = -math.inf
     step_s: float = math.nan
@@ -59,21 +57,19 @@ class Account:
             self.first_rejected = f"Row {record['source']['row']}: {record['detail']}"
         if batch.cycles:
             self.is_cycles = True
-            self.cells |= {cycle["cell_id"]: False for cycle in batch.cycles}
+            self.cells |= {cycle["cell_id"]: 0 for cycle in batch.cycles}
             times = np.array([cycle["time"] for cycle in batch.cycles], float)
         else:
-            ids, rows, read = batch.samples.cell_ids, batch.samples.rows, ~batch.samples.is_event()
-            if not read.all():
-                ids, rows = list(compress(ids, read)), rows[read]
-            turn = one_turn(ids)
-            in_pack = np.isfinite(rows["pack_cells"][: len(turn)]).tolist()
-            self.cells.update(zip(turn, in_pack, strict=True))
-            times = rows["time"]
+            readings = batch.readings.without_events()
+            ids, rows, times = readings.ids, readings.rows, readings.rows["time"]
+            sizes = np.maximum(rows["cells"], rows["only_cell"]).tolist()
+            for owner, size in dict.fromkeys(zip(ids, sizes, strict=True)):
+                self.cells[owner] = max(size, self.cells.get(owner, 0))
             if ids and math.isnan(self.step_s):
-                own = rows[np.array(ids, object) == ids[0]]
-                self.step_s = _median(np.abs(np.diff(np.unique(own["time"]))))
-                self.voltage_v = _median(own["voltage_v"])
-        self.readings += len(times)
+                own = np.array(ids, object) == ids[0]
+                self.step_s = _median(np.abs(np.diff(np.unique(times[own]))))
+                self.voltage_v = _median(readings.first_voltages_v()[own])
+        self.readings += len(batch.cycles) or batch.readings.count_samples()
         self.first_s = np.fmin.reduce(times, initial=self.first_s)
         self.last_s = np.fmax.reduce(times, initial=self.last_s)
 

@@ -7,6 +7,7 @@ from itertools import chain
 
 import numpy as np
 
+from cellwatch.model.records import fault
 from cellwatch.sources.files.batch import Batch
 
 _DATED_S = 1e8  # a later time is a date, since no test runs for three years on one clock
@@ -23,14 +24,14 @@ def oldest_first(batches: Iterator[Batch]) -> Iterator[Batch]:
         return
     held = [first, *batches]
     for k, batch in enumerate(reversed(held), 1):
-        count = len(batch.samples) or len(batch.cycles)
+        count = len(batch.readings) or len(batch.cycles)
         yield replace(batch.take(np.arange(count)[::-1]), done=k / len(held))
 
 
 def _runs_backwards(batch: Batch) -> bool:
-    samples = batch.samples[:_JUDGED_ROWS]
+    readings = batch.readings[:_JUDGED_ROWS]
     places = chain(
-        zip(samples.cell_ids, samples.rows["time"].tolist(), strict=True),
+        zip(readings.ids, readings.rows["time"].tolist(), strict=True),
         ((cycle["cell_id"], cycle["cycle"]) for cycle in batch.cycles[:_JUDGED_ROWS]),
     )
     last: dict[str, float] = {}
@@ -44,7 +45,7 @@ def _runs_backwards(batch: Batch) -> bool:
 def start_of(batches: Iterator[Batch]) -> tuple[float, float]:
     """A key to sort files by. Those whose clocks start afresh are equal, and keep their order."""
     for batch in batches:
-        if len(times := batch.samples.rows["time"]):
+        if len(times := batch.readings.rows["time"]):
             start = np.sort(times[:3])[(len(times[:3]) - 1) // 2]  # one may be wrong
             afresh = times[0] <= min(60, times[-1] / 20) and start < _DATED_S
             return 0 if afresh else start, 0
@@ -67,21 +68,21 @@ class Overlaps:
         """The batches of the next file."""
         covered = {cell_id: end for cell_id, end in self._ends.items() if end > _DATED_S}
         for batch in batches:
-            if not covered.keys().isdisjoint(batch.samples.cell_ids):
+            if not covered.keys().isdisjoint(batch.readings.ids):
                 batch = _after(batch, covered)
-            times = batch.samples.rows["time"].tolist()
-            self._ends.update(zip(batch.samples.cell_ids, times, strict=True))
+            times = batch.readings.rows["time"].tolist()
+            self._ends.update(zip(batch.readings.ids, times, strict=True))
             yield batch
 
 
 def _after(batch: Batch, covered: dict[str, float]) -> Batch:
     kept, rejected = [], list(batch.rejected)
-    times = batch.samples.rows["time"].tolist()
-    for k, (cell_id, time) in enumerate(zip(batch.samples.cell_ids, times, strict=True)):
+    times = batch.readings.rows["time"].tolist()
+    for k, (cell_id, time) in enumerate(zip(batch.readings.ids, times, strict=True)):
         if _DATED_S < time < covered.get(cell_id, 0):
             detail = "Another file of this cell already covers this time."
-            fault = {"cell_id": cell_id, "time": time, "reason": "late", "detail": detail}
-            rejected.append(batch.reject(k, fault))
+            cell_ids = batch.readings.cell_ids_of(k)
+            rejected += [batch.reject(k, fault("late", detail, each, time)) for each in cell_ids]
         else:
             covered.pop(cell_id, None)
             kept.append(k)

@@ -58,7 +58,7 @@ def _checked(recording: Recording, extra: Sequence[str]) -> Iterator[Batch]:
     used, first = False, None
     with _blamed(recording.path):
         for batch in oldest_first(_batches(recording, extra)):
-            used = used or bool(len(batch.samples) or batch.cycles)
+            used = used or bool(len(batch.readings) or batch.cycles)
             first = first or next(iter(batch.rejected), None)
             if used or batch.done < 1:
                 yield batch

@@ -1,4 +1,4 @@
-"""The rows of a table as samples, or as capacities per cycle."""
+"""The rows of a table as readings, or as capacities per cycle."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.errors import CellwatchError
+from cellwatch.model.reading import Readings, blank_rows
 from cellwatch.model.records import Record
-from cellwatch.model.samples import Samples
 from cellwatch.sources.files.account import Account
 from cellwatch.sources.files.batch import Batch
 from cellwatch.sources.files.fields import Fields, Parsed, total
@@ -24,7 +24,7 @@ from cellwatch.sources.files.slots import Slots
 from cellwatch.sources.files.table import Chunk, Table
 from cellwatch.wire import packs
 from cellwatch.wire.rejected import Refusal, quoted, rejected_record
-from cellwatch.wire.units import Floats, blank_rows, convert
+from cellwatch.wire.units import Floats, convert
 from cellwatch.wire.values import bad_time, sound_times
 
 
@@ -50,7 +50,7 @@ class Rows:
     def __iter__(self) -> Iterator[Batch]:
         for chunk in self._fields.chunks():
             with np.errstate(all="ignore"):
-                batch = self._cycles(chunk) if self._layout.is_cycles else self._samples(chunk)
+                batch = self._cycles(chunk) if self._layout.is_cycles else self._readings(chunk)
             yield batch
 
     def _traces(self, first: Parsed) -> Iterator[Trace]:
@@ -61,7 +61,7 @@ class Rows:
             ahead.parsed(pair[0])  # for its clock
             yield from (ahead.trace(ahead.parsed(chunk)) for chunk in chain(pair[1:], chunks))
 
-    def _samples(self, chunk: Chunk) -> Batch:
+    def _readings(self, chunk: Chunk) -> Batch:
         fields, layout = self._fields, self._layout
         parsed = fields.parsed(chunk)
         if self._sign is None:
@@ -98,13 +98,16 @@ class Rows:
         kept, rejected = self._sift(chunk, ids)
         if fields.has_wall_clock():
             kept = self._once(kept, parsed.owners[1], rows, voltages, temperatures)
-        samples = Samples(ids[kept].tolist(), rows[kept])
-        if voltages is not None and len(kept):
-            samples, kept = _cells(samples, voltages, temperatures, kept)
+        readings = Readings(ids.tolist(), rows)
+        if voltages is not None:
+            readings = packs.with_cells(readings.ids, rows, voltages, temperatures)
+            # Packs of several sizes may share a file: places after a row's last value are no cells.
+            unused = (~np.isnan(voltages[:, ::-1])).argmax(axis=1)
+            rows["pack_cells"] = rows["cells"] = voltages.shape[1] - unused
         return Batch(
             partial(self._reject, chunk, kept),
             chunk.done,
-            samples,
+            readings if len(kept) == len(rows) else readings.take(kept),
             rejected=rejected,
             extra={name: fields.role(chunk, name)[kept] for name in self._extra},
         )
@@ -181,25 +184,6 @@ class Rows:
         original = {self._layout.header[k]: v for k, v in chunk.values_at(position).items()}
         source = {"file": self._recording.name, "row": int(chunk.rows[position])}
         return rejected_record(fault, source, original)
-
-
-def _cells(
-    pack: Samples, voltages: Floats, temperatures: Floats | None, kept: NDArray[np.intp]
-) -> tuple[Samples, NDArray[np.intp]]:
-    """The packs' cells, and the position of the row that each came from."""
-    width = voltages.shape[1]
-    rows = packs.spread(
-        pack.rows, voltages[kept], None if temperatures is None else temperatures[kept]
-    )
-    names = {name: packs.cell_ids(name, width) for name in set(pack.cell_ids)}
-    samples = Samples(list(chain.from_iterable(map(names.__getitem__, pack.cell_ids))), rows)
-    # Packs of several sizes may share a file: places after a row's last value are no cells.
-    sent = np.logical_or.accumulate(~np.isnan(voltages[kept, ::-1]), axis=1)[:, ::-1]
-    rows["pack_cells"] = np.repeat(sent.sum(axis=1), width)
-    if sent.all():
-        return samples, np.repeat(kept, width)
-    real = np.flatnonzero(sent)
-    return samples.take(real), np.repeat(kept, width)[real]
 
 
 def _or_none(values: Floats) -> NDArray[np.object_]:

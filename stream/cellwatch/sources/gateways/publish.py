@@ -8,14 +8,12 @@ from collections import Counter, defaultdict
 from collections.abc import Coroutine, Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import explained, new_producer, started
 from cellwatch.kafka.outbox import Message, Outbox, message_of, partition_of
 from cellwatch.kafka.topics import ensure_topics
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.sources.files.read import Batch
 from cellwatch.sources.gateways.published import Published
 from cellwatch.wire.telemetry import to_messages
@@ -25,17 +23,17 @@ _PATIENCE_S = 120
 
 
 class Pace:
-    """Says when each sample is due, by its own cell's clock run `speed` times as fast."""
+    """Says when each reading is due, by its own pack's clock run `speed` times as fast."""
 
     def __init__(self, speed: float) -> None:
         self._speed = speed
         self._cells: dict[str, tuple[float, float]] = {}  # its last time, and when that was due
         self._latest_s = 0.0
 
-    def split(self, samples: Samples) -> Iterator[tuple[float, Samples]]:
-        """Runs of samples, each with the seconds after the start at which to send it."""
+    def split(self, readings: Readings) -> Iterator[tuple[float, Readings]]:
+        """Runs of readings, each with the seconds after the start at which to send it."""
         due_s = []
-        for cell_id, at in zip(samples.cell_ids, samples.rows["time"].tolist(), strict=True):
+        for cell_id, at in zip(readings.ids, readings.rows["time"].tolist(), strict=True):
             last, last_due_s = self._cells.get(cell_id, (at, self._latest_s))
             own_s = last_due_s + min(max(0.0, (at - last) / self._speed), LONGEST_WAIT_S)
             self._cells[cell_id] = at, own_s
@@ -44,7 +42,7 @@ class Pace:
         start = 0
         for run_due_s, run in itertools.groupby(due_s):
             end = start + len(list(run))
-            yield run_due_s, samples[start:end]
+            yield run_due_s, readings[start:end]
             start = end
 
 
@@ -62,7 +60,7 @@ async def publish(
     sent: Counter[str] = Counter()
     home = functools.lru_cache(1 << 20)(partition_of)
     pace, began = Pace(speed) if speed else None, None
-    lone: set[str] = set()  # the cells whose samples have gone under their own keys
+    lone: set[str] = set()  # the cells whose readings have gone under their own keys
 
     async def put(name: str, messages: Iterable[Message]) -> None:
         if name not in counts:
@@ -80,11 +78,11 @@ async def publish(
             ) from None
         sent[name] += sum(map(len, by_partition.values()))
 
-    async def put_samples(samples: Samples) -> None:
-        lone.update(_lone_cells(samples))
-        await put("telemetry", to_messages(samples, lone))
+    async def put_readings(readings: Readings) -> None:
+        lone.update(_lone_cells(readings))
+        await put("telemetry", to_messages(readings, lone))
         if published:
-            published.note(samples)
+            published.note(readings)
             await put("published", published.news())
 
     with explained(kafka):
@@ -95,10 +93,10 @@ async def publish(
                 for name, records in (("rejected", batch.rejected), ("cycles", batch.cycles)):
                     if records:
                         await put(name, map(message_of, records))
-                new = published.new(batch.samples) if published else batch.samples
-                for due_s, samples in pace.split(new) if pace else [(0, new)]:
+                new = published.new(batch.readings) if published else batch.readings
+                for due_s, readings in pace.split(new) if pace else [(0, new)]:
                     await asyncio.sleep(began + due_s - time.monotonic())
-                    await _whole(put_samples(samples))
+                    await _whole(put_readings(readings))
     del sent["published"]
     return sent
 
@@ -112,6 +110,6 @@ async def _whole(work: Coroutine[Any, Any, None]) -> None:
         await asyncio.wait([task], timeout=10)
 
 
-def _lone_cells(samples: Samples) -> Iterable[str]:
-    alone = ~np.isfinite(samples.rows["pack_median_v"]) & ~samples.is_event()
-    return itertools.compress(samples.cell_ids, alone.tolist())
+def _lone_cells(readings: Readings) -> Iterable[str]:
+    readings = readings.without_events()
+    return itertools.compress(readings.ids, (readings.rows["cells"] == 0).tolist())

@@ -20,7 +20,8 @@ from cellwatch.kafka.client import new_reader, started
 from cellwatch.kafka.outbox import Message
 from cellwatch.kafka.record import bounds
 from cellwatch.kafka.topics import ensure_topics, sources_of
-from cellwatch.model.samples import Samples
+from cellwatch.model.ids import cell_id_of
+from cellwatch.model.reading import Readings
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +40,13 @@ class Stretch(msgspec.Struct):
     format_version: int = 1
 
 
-def _marks(samples: Samples) -> Iterator[tuple[str, Mark]]:
-    names = ("time", "voltage_v", "current_a")
-    columns = (np.nan_to_num(samples.rows[name]).tolist() for name in names)
-    return zip(samples.cell_ids, zip(*columns, strict=True), strict=True)
+def _marks(readings: Readings) -> Iterator[tuple[str, Mark]]:
+    """A pack's reading is known by its first sample."""
+    rows = readings.rows
+    numbers = np.maximum(rows["only_cell"], rows["cells"] > 0).tolist()
+    ids = (cell_id_of(o, n) if n else o for o, n in zip(readings.ids, numbers, strict=True))
+    columns = np.nan_to_num([rows["time"], readings.first_voltages_v(), rows["current_a"]])
+    return zip(ids, zip(*columns.tolist(), strict=True), strict=True)
 
 
 async def read_stretches(kafka: KafkaSettings) -> list[Stretch]:
@@ -62,7 +66,7 @@ async def read_stretches(kafka: KafkaSettings) -> list[Stretch]:
 class Published:
     """`recording` is the input, which is read ahead only if an undated stretch may be in it."""
 
-    def __init__(self, earlier: Iterable[Stretch], recording: Iterable[Samples]) -> None:
+    def __init__(self, earlier: Iterable[Stretch], recording: Iterable[Readings]) -> None:
         self.skipped = 0
         self._times: dict[str, list[tuple[float, float]]] = defaultdict(list)
         self._numbers: dict[str, list[range]] = defaultdict(list)  # of the cell's samples
@@ -78,23 +82,24 @@ class Published:
         if undated:
             self._find(undated, recording)
 
-    def new(self, samples: Samples) -> Samples:
-        """Those of the next samples that have not been sent before."""
+    def new(self, readings: Readings) -> Readings:
+        """Those of the next readings that have not been sent before."""
         if not self._times and not self._numbers:
-            return samples
-        kept, times = [], samples.rows["time"].tolist()
-        for row, (cell_id, time) in enumerate(zip(samples.cell_ids, times, strict=True)):
+            return readings
+        kept = []
+        for row, (cell_id, (time, _, _)) in enumerate(_marks(readings)):
             number = self._seen[cell_id]
             self._seen[cell_id] += 1
             covered = any(first <= time <= last for first, last in self._times.get(cell_id, ()))
             if not covered and not any(number in sent for sent in self._numbers.get(cell_id, ())):
                 kept.append(row)
-        self.skipped += len(samples) - len(kept)
-        return samples.take(np.array(kept, np.intp))
+        new = readings.take(np.array(kept, np.intp))
+        self.skipped += int(readings.widths().sum() - new.widths().sum())
+        return new
 
-    def note(self, samples: Samples) -> None:
+    def note(self, readings: Readings) -> None:
         """The broker has these."""
-        for cell_id, mark in _marks(samples):
+        for cell_id, mark in _marks(readings):
             key, stretch = self._open.get(cell_id, (b"", None))
             if stretch is None or not -_STEP_BACK_S <= mark[0] - stretch.last[0] <= _GAP_S:
                 key, stretch = self._open[cell_id] = (
@@ -109,13 +114,13 @@ class Published:
         unsaved, self._unsaved = self._unsaved, {}
         return [(key, msgspec.json.encode(stretch)) for key, stretch in unsaved.items()]
 
-    def _find(self, stretches: list[Stretch], recording: Iterable[Samples]) -> None:
+    def _find(self, stretches: list[Stretch], recording: Iterable[Readings]) -> None:
         starts: dict[tuple[str, Mark], set[int]] = {(s.cell_id, s.first): set() for s in stretches}
         ending, seen = defaultdict(list), Counter[str]()
         for stretch in stretches:
             ending[stretch.cell_id, stretch.last].append(stretch)
-        for samples in recording:
-            for sample in _marks(samples):
+        for readings in recording:
+            for sample in _marks(readings):
                 cell_id = sample[0]
                 if sample in starts:
                     starts[sample].add(seen[cell_id])

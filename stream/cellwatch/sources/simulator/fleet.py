@@ -9,7 +9,7 @@ from cellwatch.jit import entry
 from cellwatch.model.compiled import Model, compile_profiles
 from cellwatch.model.noise import normal
 from cellwatch.model.profile import Profile
-from cellwatch.model.samples import SAMPLE, Sample, Samples
+from cellwatch.model.reading import Reading, Readings, blank_rows
 from cellwatch.model.struct import Rows, Struct
 from cellwatch.sources.simulator.cell import (
     DISCHARGING,
@@ -70,13 +70,13 @@ class SimulatedFleet:
             state["fade_factor"] *= loss / (loss_rate(0.85, 29.0) * drawn_ah**FADE_EXPONENT)
         self._cells = state
 
-    def advance(self, steps: int) -> Samples:
+    def advance(self, steps: int) -> Readings:
         """The next `steps` samples of every cell, in time order."""
-        rows = np.full(steps * len(self._cells) * len(SAMPLE.names or ()), np.nan).view(SAMPLE)
+        rows = blank_rows(steps * len(self._cells))
         self._truth = np.empty(len(rows), Truth.dtype)
         _run(self._cells, self._models, *self._clock, self._steps, self._noise, rows, self._truth)
         self._steps += steps
-        return Samples(self.cell_ids * steps, rows)
+        return Readings(self.cell_ids * steps, rows)
 
     def truth(self) -> dict[str, NDArray[np.float64]]:
         """What no sensor sees, for the rows that `advance` last gave."""
@@ -91,7 +91,7 @@ def _run(
     step_s: float,
     first_step: int,
     noise: float,
-    samples: Rows[Sample],
+    samples: Rows[Reading],
     truths: Rows[Truth],
 ) -> None:
     model, parts = models[0], math.ceil(step_s / _SUBSTEP_S)

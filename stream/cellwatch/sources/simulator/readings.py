@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.model.reading import Readings
 from cellwatch.model.records import Record
-from cellwatch.model.samples import Samples
 from cellwatch.wire import packs
-from cellwatch.wire.units import Floats, blank_rows
+from cellwatch.wire.units import Floats
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,10 @@ class PackReadings:
     cell_voltages_v: Floats  # a column a cell
     cell_temperatures_c: Floats  # a column a probe
 
-    def samples(self) -> Samples:
-        """A sample a cell a step, as decoding `messages` would give."""
-        pack = blank_rows(len(self.time))
-        pack["time"], pack["current_a"] = self.time, self.current_a
-        ids = packs.cell_ids(self.pack_id, self.cell_voltages_v.shape[1])
-        rows = packs.spread(pack, self.cell_voltages_v, self.cell_temperatures_c)
-        return Samples(ids * len(pack), rows)
+    def readings(self) -> Readings:
+        """As decoding `messages` would give."""
+        pack = Readings.from_columns(self.pack_id, time=self.time, current_a=self.current_a)
+        return packs.with_cells(pack.ids, pack.rows, self.cell_voltages_v, self.cell_temperatures_c)
 
     def messages(self) -> list[Record]:
         """A telemetry message a step."""

@@ -4,8 +4,8 @@ import math
 from datetime import UTC, datetime
 
 from cellwatch.fleet.planning import DAY_S
+from cellwatch.model.ids import pack_of
 from cellwatch.model.records import Record
-from cellwatch.model.samples import pack_of
 from cellwatch.slow.pack.life import COOLER_K, LOWER_TOP_SOC, MAX_DAYS
 from cellwatch.slow.pack.prior import YEAR_DAYS
 from cellwatch.web.page import Answers, Block, Figure, Heading, Table, is_date

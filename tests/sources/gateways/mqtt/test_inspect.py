@@ -34,7 +34,7 @@ def inspected(messages, known=(), scope="#"):
     text = report(heard, found, MqttSettings())
     settings = Settings.model_validate(tomllib.loads(text))
     batches = Translator(settings.mqtt.sources, settings.input).translate(heard.arrivals, 2e9)
-    ids = {cell for samples, _ in batches for cell in samples.cell_ids}
+    ids = {cell for samples, _ in batches for cell in samples.ids}
     return " ".join(text.replace("#", "").split()), settings, ids
 
 

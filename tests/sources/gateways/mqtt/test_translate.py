@@ -11,6 +11,7 @@ from cellwatch.config.mqtt import PRESETS, Source
 from cellwatch.sources.gateways.mqtt.routes import Routes
 from cellwatch.sources.gateways.mqtt.spool import Arrival
 from cellwatch.sources.gateways.mqtt.translate import Translator
+from tests.readings import by_cell
 from tests.wire.messages import JSON
 
 T0 = 1_700_000_000
@@ -33,7 +34,8 @@ def translate(source, *messages, settings=None, step=10_000):
     for part in [*parts, []]:
         for samples, faults in translator.translate(part, part[-1].time if part else T0 + 1e5):
             rejected += faults
-            for cell, (time, *values) in zip(samples.cell_ids, samples.rows.tolist(), strict=True):
+            cells = by_cell(samples)
+            for cell, (time, *values) in zip(cells.ids, cells.rows.tolist(), strict=True):
                 rows.append((cell, time - T0, *(None if math.isnan(v) else v for v in values[:3])))
     return rows, rejected
 

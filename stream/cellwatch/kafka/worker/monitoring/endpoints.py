@@ -12,7 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from cellwatch.config.kafka import split_address
 from cellwatch.errors import CellwatchError
-from cellwatch.kafka.worker.monitoring.metrics import Metrics
+from cellwatch.metrics import Metrics
 
 log = logging.getLogger(__name__)
 

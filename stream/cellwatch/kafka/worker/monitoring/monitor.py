@@ -3,11 +3,9 @@
 import asyncio
 import logging
 import time
-from collections import Counter
 
 from aiokafka import TopicPartition, errors
 
-from cellwatch.alerts.record import SEVERITY
 from cellwatch.config.settings import Settings
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import complaints, reach
@@ -138,13 +136,6 @@ class Monitor:
         oldest = min((o.unsaved_since or now for o in self._worker.owners.values()), default=now)
         metrics.checkpoint_age.set(now - oldest)
         metrics.partitions.set(len(partitions))
-        metrics.cells.set(sum(map(len, partitions)))
-        metrics.cells_limit.set(context.settings.input.max_cells)
-        since = time.time() - context.settings.worker.silent_s
-        metrics.silent.set(sum(partition.fast.count_silent(since) for partition in partitions))
-        firing = sum((p.firing() for p in partitions), Counter[str]())
-        metrics.show(metrics.firing, {pair: firing[pair[0]] for pair in SEVERITY.items()})
-        metrics.show_alert_cells(sum((p.alert_cells() for p in partitions), Counter[str]()))
-        metrics.packs.set(sum(len(partition.packs) for partition in partitions))
-        metrics.show_packs(record for p in partitions for record in p.packs.latest.values())
-        metrics.show_fleet([record for p in partitions for record in p.fleet.records])
+        metrics.show_engines([p.engine for p in partitions], context.settings, time.time())
+        metrics.packs.set(sum(len(p.state.packs) for p in partitions))
+        metrics.show_packs(record for p in partitions for record in p.state.packs.latest.values())

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cellwatch.config.input import InputSettings
+from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
-from cellwatch.lab.packs import rows_by_pack
 from cellwatch.model.circuit import Drive
 from cellwatch.model.profile import Profile, ProfileSet
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.pack import answer, step, window
-from cellwatch.pack.stage import PackStage
 from cellwatch.pack.state import Pack
 from cellwatch.pack.typical import SOC
 from cellwatch.sources.files.read import read_files
@@ -57,22 +56,23 @@ class Followed:
 
 def holds_a_pack(paths: Sequence[Path], settings: InputSettings) -> bool:
     batches = (batch for path in paths for batch in read_files([path], settings))
-    return any(next(rows_by_pack(batch.samples), None) for batch in batches)
+    return any(batch.readings.rows["cells"].any() for batch in batches)
 
 
 def follow(
     paths: Sequence[Path], settings: InputSettings, base: Profile, progress: Callable[[float], None]
 ) -> Followed:
-    stage, found = PackStage(ProfileSet(base), _NEVER_S), Followed([], 0, Counter(), "")
+    engine = Engine(ProfileSet(base), _NEVER_S, joined=False)
+    found = Followed([], 0, Counter(), "")
     histories: dict[str, History] = {}
     for batch in read_files(paths, settings):
         if batch.cycles:
             raise CellwatchError("one of the files holds capacity per cycle, which is for `train`")
         faults = list(batch.rejected)
-        found.lone_samples += len(batch.samples)
-        for pack_id, rows, _ in rows_by_pack(batch.samples):
+        found.lone_samples += len(batch.readings)
+        for pack_id, rows in batch.readings.rows_by_pack():
             history = histories.setdefault(pack_id, History(pack_id, Pack.zeros()))
-            faults += _advance(stage, history, batch.samples.take(rows), base.capacity_ah)
+            faults += _advance(engine, history, batch.readings.take(rows), base.capacity_ah)
             found.lone_samples -= len(rows)
         found.rejected.update(fault["reason"] for fault in faults)
         found.first_fault = found.first_fault or (faults[0]["detail"] if faults else "")
@@ -81,19 +81,17 @@ def follow(
     return found
 
 
-def _advance(stage: PackStage, history: History, samples: Samples, rated_ah: float) -> list[dict]:
-    """Feed one pack's samples in pieces, with a point after each. Returns the rejections."""
-    current_c = np.nan_to_num(samples.rows["current_a"], posinf=0, neginf=0) / rated_ah
+def _advance(engine: Engine, history: History, readings: Readings, rated_ah: float) -> list[dict]:
+    """Feed one pack's readings in pieces, with a point after each. Returns the rejections."""
+    current_c = np.nan_to_num(readings.rows["current_a"], posinf=0, neginf=0) / rated_ah
     history.load_steps += int(np.sum(np.abs(np.diff(current_c)) > _STEP_C))
-    dt_s = np.nan_to_num(np.diff(samples.rows["time"])).clip(0, _POINT_S)
+    dt_s = np.nan_to_num(np.diff(readings.rows["time"])).clip(0, _POINT_S)
     passed = np.cumsum(dt_s * (1 / _POINT_S + np.abs(current_c[1:]) / 3600 / _POINT_CHARGE))
     ends = 1 + np.flatnonzero(np.diff(np.floor(passed), prepend=0))
-    slots, faults = stage.cells.table.slots(samples.cell_ids), []
-    for start, end in zip([0, *ends], [*ends, len(samples)], strict=True):
-        out, _ = stage.advance(samples[start:end], slots[start:end])
-        faults += [fault for _, fault in out["rejected"]]
-        slot = stage.table.slot(history.pack_id)
-        history.state = pack = Pack(stage.table.packs[slot : slot + 1].copy()[0])
+    table, faults = engine.packs.table, []
+    for start, end in zip([0, *ends], [*ends, len(readings)], strict=True):
+        faults += [fault for _, fault in engine.step(readings[start:end])["rejected"]]
+        history.state = pack = Pack(table.packs[table.rows.slot_of[history.pack_id]].copy())
         if pack.accepted and pack.usable:
             history.points.append(_point(pack))
     return faults

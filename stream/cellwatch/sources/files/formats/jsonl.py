@@ -72,7 +72,7 @@ def _messages(
         yield Batch(
             partial(reject, decoded.message),
             done,
-            decoded.samples,
+            decoded.readings,
             rejected=[reject([k], 0, fault) for k, fault in decoded.rejected],
             extra={name: values for name, values in columns.items() if not np.isnan(values).all()},
         )
@@ -80,8 +80,8 @@ def _messages(
 
 def _finds_samples(decoder: Decoder, lines: list[bytes]) -> bool:
     """An event does not count: it says nothing of how the file's readings are written."""
-    found = (decoder.decode([line], (), need_key=False).samples for line in lines)
-    return any(not samples.is_event().all() for samples in found)
+    found = (decoder.decode([line], (), need_key=False).readings for line in lines)
+    return any(len(some) > len(some.events) for some in found)
 
 
 def _reject(
@@ -156,7 +156,7 @@ def _object(line: bytes) -> dict[str, Any] | None:
 
 
 def _numbers(lines: list[bytes], name: str, positions: np.ndarray) -> np.ndarray:
-    """A field beside the telemetry, for each sample."""
+    """A field beside the telemetry, for each reading."""
     values = np.full(len(positions), np.nan)
     key = orjson.dumps(name)
     for k, line in enumerate(lines):

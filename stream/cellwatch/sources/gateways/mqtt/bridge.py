@@ -51,7 +51,7 @@ async def run_bridge(settings: Settings) -> None:
             await asyncio.wait([forwarding], timeout=_PATIENCE_S if forwarder.sending else 0)
             forwarding.cancel()
             await asyncio.wait([forwarding])
-            log.info("sent %d samples, rejected %d messages", *forwarder.totals())
+            log.info("sent %d readings, rejected %d messages", *forwarder.totals())
             if spool.waiting_bytes:
                 log.info("%d bytes wait in %s for the next start", spool.waiting_bytes, path)
 
@@ -99,9 +99,12 @@ class _Forwarder:
         while not (self.stopping or grown.done()):
             arrivals, position = self._spool.read(self._spool.sent.number)
             queues: dict[tuple[str, int], list[Message]] = defaultdict(list)
-            for samples, rejected in translator.translate(arrivals, position.time):
+            for readings, rejected in translator.translate(arrivals, position.time):
                 self._mention(rejected)
-                streams = {"telemetry": to_messages(samples), "rejected": map(message_of, rejected)}
+                streams = {
+                    "telemetry": to_messages(readings),
+                    "rejected": map(message_of, rejected),
+                }
                 for name, messages in streams.items():
                     for message in messages:
                         queues[name, self._home(message[0] or b"", counts[name])].append(message)

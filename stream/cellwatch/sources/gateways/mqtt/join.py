@@ -20,7 +20,7 @@ _CELLS, _CURRENT = "cell_voltages_v", "current_a"
 _UNCHANGED_S = 45.0  # with no reading, before a heartbeat repeats the last
 
 
-class Reading(NamedTuple):
+class Document(NamedTuple):
     document: Any
     device: str
     arrival: Arrival  # gives it its time, and is blamed for its faults
@@ -40,7 +40,7 @@ class _Device:
     back: float = -math.inf  # when its last long silence ended
     values: dict[Slot, tuple[float, Any]] = field(default_factory=dict)  # with when each came
     burst: _Burst | None = None
-    held: list[Reading] | None = None  # its first readings, until all its cells are known
+    held: list[Document] | None = None  # its first readings, until all its cells are known
     warned: bool = False
 
 
@@ -49,7 +49,7 @@ class _Timers:
     """Timers of one length, and so they run out in the order in which they were started."""
 
     length_s: float
-    fire: Callable[[str, float], Iterator[Reading]]  # given the device and the time
+    fire: Callable[[str, float], Iterator[Document]]  # given the device and the time
     started: OrderedDict[str, float] = field(default_factory=OrderedDict)
 
     def first(self) -> tuple[str, float]:
@@ -81,7 +81,7 @@ class Joiner:
         self._swept = 0.0
         self.groups = Groups()
 
-    def add(self, route: Route, arrival: Arrival, value: Any) -> list[Reading]:
+    def add(self, route: Route, arrival: Arrival, value: Any) -> list[Document]:
         """The readings that were complete before this value. None withdraws a value."""
         name, role, now = route.device, route.field or "", arrival.time
         slot = role, route.number
@@ -113,8 +113,8 @@ class Joiner:
             device.cells_heard = now
         return readings
 
-    def due(self, now: float) -> list[Reading]:
-        readings: list[Reading] = []
+    def due(self, now: float) -> list[Document]:
+        readings: list[Document] = []
         while run_out := [timers for timers in self._timers if timers.run_out(now)]:
             timers = min(run_out, key=lambda timers: timers.first()[1] + timers.length_s)
             name, started = timers.started.popitem(last=False)
@@ -144,7 +144,7 @@ class Joiner:
             del self._devices[name]
             self.groups.forget(name)
 
-    def _end(self, name: str, now: float) -> Iterator[Reading]:
+    def _end(self, name: str, now: float) -> Iterator[Document]:
         device = self._devices[name]
         assert device.burst
         first, device.burst = device.burst.first, None
@@ -160,9 +160,9 @@ class Joiner:
         if self._polled:
             self.groups.compare(name, _cells(document), new=device.held is not None)
         if device.held is not None:
-            device.held.append(Reading(document, name, first))
+            device.held.append(Document(document, name, first))
         elif not self.groups.leaves_out(name):
-            yield Reading(document, name, first)
+            yield Document(document, name, first)
 
     def _in_doubt(self, device: _Device, now: float) -> bool:
         """A gateway that polls sends even an unchanged value again within `wait_s`.
@@ -176,7 +176,7 @@ class Joiner:
             if role in (_CURRENT, _CELLS)
         )
 
-    def _release(self, name: str, now: float) -> Iterator[Reading]:
+    def _release(self, name: str, now: float) -> Iterator[Document]:
         """By now each cell has been sent, and a group has shown itself."""
         device = self._devices[name]
         held, device.held = device.held or [], None

@@ -10,7 +10,7 @@ from line_protocol_parser import LineFormatError, parse_line
 
 from cellwatch.config.input import InputSettings
 from cellwatch.config.mqtt import METRIC_JOIN_S, Source
-from cellwatch.sources.gateways.mqtt.join import Reading
+from cellwatch.sources.gateways.mqtt.join import Document
 from cellwatch.sources.gateways.mqtt.spool import Arrival
 from cellwatch.wire.reader import ABSENT, look_up, unwrap
 from cellwatch.wire.rejected import Refusal, quoted
@@ -78,20 +78,20 @@ class Metrics:
 
     def __init__(self, source: Source, settings: InputSettings) -> None:
         self._source, self._settings = source, settings
-        self._polls: OrderedDict[tuple[Any, ...], Reading] = OrderedDict()  # oldest first
+        self._polls: OrderedDict[tuple[Any, ...], Document] = OrderedDict()  # oldest first
         self._latest: dict[str, tuple[Any, tuple[tuple[str, str], ...]]] = {}  # stamp and series
         self._told: set[tuple[str, str]] = set()
 
-    def add(self, device: str, arrival: Arrival) -> list[Reading]:
+    def add(self, device: str, arrival: Arrival) -> list[Document]:
         readings = self.due(arrival.time)
         for item in parse(arrival.payload, self._settings.max_message_bytes):
             if not is_metric(item):
-                readings.append(Reading(item, device, arrival))
+                readings.append(Document(item, device, arrival))
                 continue
             tags = tags_of(item)
             own = "/".join([device, *(tags[tag] for tag in self._source.id_tags if tag in tags)])
             if "slave_id" not in tags:
-                readings += self._wanted([Reading(item, own, arrival)])
+                readings += self._wanted([Document(item, own, arrival)])
                 continue
             key = device, series_of(item)
             poll = self._polls[key].document if key in self._polls else None
@@ -100,10 +100,10 @@ class Metrics:
                 continue
             if poll:
                 readings += self._wanted([self._polls.pop(key)])
-            self._polls[key] = Reading(item, own, arrival)
+            self._polls[key] = Document(item, own, arrival)
         return readings
 
-    def due(self, now: float) -> list[Reading]:
+    def due(self, now: float) -> list[Document]:
         readings = []
         while self._polls:
             if abs(now - next(iter(self._polls.values())).arrival.time) < METRIC_JOIN_S:
@@ -111,7 +111,7 @@ class Metrics:
             readings.append(self._polls.popitem(last=False)[1])
         return list(self._wanted(readings))
 
-    def _wanted(self, readings: Iterable[Reading]) -> Iterator[Reading]:
+    def _wanted(self, readings: Iterable[Document]) -> Iterator[Document]:
         """Telegraf sends its host's cpu and disks too. One of each kind goes on to be refused."""
         for reading in readings:
             (flat,) = unwrap(reading.document)
@@ -130,7 +130,7 @@ class Metrics:
         except Refusal:  # it has them, and the decoder will say what is wrong with them
             return True
 
-    def _check_alone(self, reading: Reading) -> None:
+    def _check_alone(self, reading: Document) -> None:
         stamp, series = reading.document.get("timestamp"), series_of(reading.document)
         stamp_before, series_before = self._latest.get(reading.device, (None, series))
         if reading.device in self._latest or len(self._latest) < _MOST_REMEMBERED:

@@ -1,4 +1,4 @@
-"""MQTT messages as samples. It has no I/O and no clock."""
+"""MQTT messages as readings. It has no I/O and no clock."""
 
 import math
 import re
@@ -10,9 +10,9 @@ import numpy as np
 
 from cellwatch.config.input import Dialect, InputSettings
 from cellwatch.config.mqtt import Source
+from cellwatch.model.reading import Readings
 from cellwatch.model.records import Record
-from cellwatch.model.samples import Samples
-from cellwatch.sources.gateways.mqtt.join import Joiner, Reading
+from cellwatch.sources.gateways.mqtt.join import Document, Joiner
 from cellwatch.sources.gateways.mqtt.pace import Pace
 from cellwatch.sources.gateways.mqtt.routes import Route, Routes
 from cellwatch.sources.gateways.mqtt.spool import Arrival
@@ -41,14 +41,14 @@ class Translator:
 
     def translate(
         self, arrivals: Sequence[Arrival], now: float
-    ) -> Iterator[tuple[Samples, list[Record]]]:
-        """For each source: the samples that are complete by `now`, and the rejected records."""
+    ) -> Iterator[tuple[Readings, list[Record]]]:
+        """For each source: the readings that are complete by `now`, and the rejected records."""
         for lane, found in zip(self._lanes, self.readings(arrivals, now), strict=True):
             if found:
                 yield lane.decode(found)
 
-    def readings(self, arrivals: Sequence[Arrival], now: float) -> list[list[Reading]]:
-        found: list[list[Reading]] = [[] for _ in self._lanes]
+    def readings(self, arrivals: Sequence[Arrival], now: float) -> list[list[Document]]:
+        found: list[list[Document]] = [[] for _ in self._lanes]
         for arrival in arrivals:
             if route := self._routes.find(arrival.topic):
                 found[route.source] += self._lanes[route.source].readings(route, arrival)
@@ -70,7 +70,7 @@ class _Lane:
         self._pace = Pace(source.preset)
         self._with_cells: set[str] = set()
 
-    def readings(self, route: Route, arrival: Arrival) -> list[Reading]:
+    def readings(self, route: Route, arrival: Arrival) -> list[Document]:
         most, whole = self._settings.max_message_bytes, route.field is None
         if whole and (arrival.retained or not arrival.payload):
             return []  # old news, or its withdrawal
@@ -80,18 +80,18 @@ class _Lane:
             value = parse_json(arrival.payload, most)
         except Refusal as refusal:
             if whole or refusal.reason == "too_large":
-                return [*self.due(arrival.time), Reading(refusal, route.device, arrival)]
+                return [*self.due(arrival.time), Document(refusal, route.device, arrival)]
             value = arrival.payload.decode(errors="replace").strip() or None
         if whole:
-            return self._paced([Reading(self._steady(route.device, value), route.device, arrival)])
+            return self._paced([Document(self._steady(route.device, value), route.device, arrival)])
         if isinstance(value, dict) and "value" in value:
             value = value["value"]
         return self._paced(self.joiner.add(route, arrival, value))
 
-    def due(self, now: float) -> list[Reading]:
+    def due(self, now: float) -> list[Document]:
         return self._paced(self.joiner.due(now)) + self._metrics.due(now)
 
-    def _paced(self, readings: list[Reading]) -> list[Reading]:
+    def _paced(self, readings: list[Document]) -> list[Document]:
         if self._source.preset != "json":  # where one message may hold many times
             for reading in readings:
                 self._pace.note(reading.device, reading.arrival.time)
@@ -110,7 +110,7 @@ class _Lane:
             return Refusal("missing_field", detail, device)
         return document
 
-    def decode(self, readings: list[Reading]) -> tuple[Samples, list[Record]]:
+    def decode(self, readings: list[Document]) -> tuple[Readings, list[Record]]:
         kept = [(r, items) for r in readings if (items := self._completed(r)) is not ABSENT]
         decoded = self._decoder.decode_parsed([items for _, items in kept])
         rejected = []
@@ -121,7 +121,7 @@ class _Lane:
             original = document if joined or of_many else arrival.payload
             fault = fault | {"detail": self._advised(fault["detail"])}
             rejected.append(rejected_record(fault, {"mqtt_topic": arrival.topic}, original))
-        return decoded.samples, rejected
+        return decoded.readings, rejected
 
     def _advised(self, detail: str) -> str:
         """The decoder points to [input], which a preset ignores and a source overrides."""
@@ -130,7 +130,7 @@ class _Lane:
             detail += " If the gateway sends no cells, set per_cell = false."
         return detail
 
-    def _completed(self, reading: Reading) -> Any:
+    def _completed(self, reading: Document) -> Any:
         """With the time of its arrival and the id of its topic, where it has none of its own.
 
         ABSENT if all of it is excluded.

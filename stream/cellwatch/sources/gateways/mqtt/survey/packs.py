@@ -13,7 +13,7 @@ from paho.mqtt.client import topic_matches_sub
 
 from cellwatch.config.input import InputSettings
 from cellwatch.config.mqtt import Source
-from cellwatch.model.samples import Samples
+from cellwatch.model.reading import Readings
 from cellwatch.sources.gateways.mqtt.routes import Routes
 from cellwatch.sources.gateways.mqtt.spool import Arrival
 from cellwatch.sources.gateways.mqtt.survey.listen import Heard
@@ -99,8 +99,8 @@ def _read(
     # A sleeping car sends nothing while we listen, and what it last sent is all there is to see.
     shown = [a if route.device in live else a._replace(retained=False) for a, route in routed]
     translator = Translator([source], settings)
-    for samples, rejected in translator.translate(shown, math.inf):
-        gateway.packs += _packs(samples)
+    for readings, rejected in translator.translate(shown, math.inf):
+        gateway.packs += _packs(readings.without_events())
         gateway.refusals.update(record["detail"] for record in rejected)
     gateway.groups = translator.groups()
     gateway.charge_is_positive = dialect_of(source, settings).current_positive == "charge"
@@ -128,16 +128,13 @@ def _capacity_ah(source: Source, arrival: Arrival, topics: Topics) -> float | No
     return capacity_ah if 0 < capacity_ah < math.inf else None
 
 
-def _packs(samples: Samples) -> list[Pack]:
-    members: dict[str, list[int]] = defaultdict(list)
-    in_pack = np.isfinite(samples.rows["pack_cells"])
-    for k in np.flatnonzero(~samples.is_event()).tolist():
-        cell_id = samples.cell_ids[k]
-        members[cell_id.rpartition("/")[0] if in_pack[k] else cell_id].append(k)
-    return [_pack(name, samples.rows[rows]) for name, rows in sorted(members.items())]
+def _packs(found: Readings) -> list[Pack]:
+    ids = np.array(found.ids, object)
+    return [_pack(name, found.take((ids == name).nonzero()[0])) for name in sorted(set(found.ids))]
 
 
-def _pack(name: str, rows: NDArray[np.void]) -> Pack:
+def _pack(name: str, its: Readings) -> Pack:
+    rows, last_v = its.rows, its.cell_voltages_v[its.cells_of(-1)]
     cells = int(np.nan_to_num(rows["pack_cells"][-1]))
     readings = rows[np.unique(rows["time"], return_index=True)[1]]
     volts = readings["pack_median_v" if cells else "voltage_v"]
@@ -150,9 +147,7 @@ def _pack(name: str, rows: NDArray[np.void]) -> Pack:
         )
         if not np.isfinite(values).any()
     ]
-    if cells:
-        absent = np.flatnonzero(~np.isfinite(rows["voltage_v"][-cells:]))
-        missing += [f"cell {k + 1}" for k in absent]
+    missing += [f"cell {k + 1}" for k in np.flatnonzero(~np.isfinite(last_v))]
     sound = np.isfinite(volts) & np.isfinite(readings["current_a"])
     return Pack(
         name,

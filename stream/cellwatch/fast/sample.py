@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 
-class Reading(NamedTuple):
-    """One cell's share of a sample that passed the guard."""
+class Sample(NamedTuple):
+    """One cell's part of a reading that passed the guard."""
 
     time: float
     dt_s: float  # since the last one; 0 at the first, and across a gap

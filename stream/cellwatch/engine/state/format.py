@@ -7,7 +7,7 @@ never change, so any release can tell a damaged record from one that is merely n
 import hashlib
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import orjson
@@ -17,6 +17,9 @@ from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record
 
 VERSION = 1
+HEAD, LAYOUT = b"head", b"layout/"  # the key of the one, and how those of the others start
+
+Entry = tuple[bytes, bytes | None]  # a key and its value, which is None once that is gone
 
 _CRC = struct.Struct("<I")
 _CELL = struct.Struct("<8s8s8sdH")
@@ -46,6 +49,30 @@ def unseal(key: bytes, value: bytes) -> memoryview:
     return rest[1:]
 
 
+def key_of(stage: str, name: str, piece: int | None = None) -> bytes:
+    """That of a cell in a stage, or of one piece of a pack."""
+    stage += "" if piece is None else f"/{piece}"
+    return f"{stage}/{name}".encode(errors="surrogatepass")
+
+
+def whose(key: bytes) -> tuple[str, str, int | None]:
+    """The arguments of `key_of`."""
+    stage, _, name = key.decode(errors="replace").partition("/")
+    piece, _, pack_id = name.partition("/")
+    return (
+        (stage, pack_id, int(piece))
+        if stage == "pack" and piece.isdecimal()
+        else (stage, name, None)
+    )
+
+
+def head_of(drivers: Mapping, counts: Mapping[str, int]) -> Entry:
+    """With how many cells or packs each stage has, which shows any that are missing."""
+    head = {"counts": {stage: counts[stage] for stage in ("fast", "slow", "fleet")}}
+    packs = {"packs": counts["pack"]}  # apart, since 0.1.0 fails on a count that it lacks
+    return HEAD, seal(HEAD, orjson.dumps({**drivers, **head, **packs}))
+
+
 def basis_of(profile: Profile) -> bytes:
     """Names the values in whose terms a cell's state is kept. The others may change freely."""
     values = (profile.chemistry, float(profile.capacity_ah), profile.series_cells)
@@ -58,7 +85,7 @@ class SavedCell(NamedTuple):
     layout: bytes  # the id of the Layout of `row`
     basis: bytes
     fingerprint: bytes  # of the whole profile
-    heard: float  # when the worker last had input for it, in Unix time
+    heard: float  # when the driver last had input for it, in Unix time
     firing: list[str]  # its alerts that are not resolved, as "kind:episode" or "kind:episode:pack"
     row: bytes | memoryview
 

@@ -1,4 +1,4 @@
-"""What the worker keeps beside the table of packs, and how that table is saved and restored."""
+"""What the engine keeps beside the table of packs, and how that table is saved and restored."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -7,45 +7,36 @@ import numpy as np
 
 from cellwatch.alerts.record import alert_record
 from cellwatch.alerts.rules import Kind
-from cellwatch.kafka.outbox import Message
-from cellwatch.kafka.worker.state.cells import Converters, cell_key, check_basis
-from cellwatch.model.profile import ProfileSet
-from cellwatch.model.records import Record
-from cellwatch.pack.member import Member
-from cellwatch.pack.stage import PackStage
-from cellwatch.wire.layout import Layout
-from cellwatch.wire.state import (
-    PIECE_BYTES,
+from cellwatch.engine.state.cells import Converters, check_basis
+from cellwatch.engine.state.format import (
+    Entry,
     SavedPack,
     basis_of,
     join_pieces,
+    key_of,
     seal,
     split_pieces,
     unseal,
 )
+from cellwatch.engine.state.layout import Layout
+from cellwatch.model.profile import ProfileSet
+from cellwatch.model.records import Record
+from cellwatch.pack.member import Member
+from cellwatch.pack.table import PackTable
 
 _VOLTAGES = (Kind.OVER_VOLTAGE, Kind.UNDER_VOLTAGE)
 _SPREADING = {k.name.lower(): k for k in (*_VOLTAGES, Kind.OVER_TEMPERATURE, Kind.THERMAL_RUNAWAY)}
 
 
-def piece_key(pack_id: str, number: int) -> bytes:
-    return cell_key(f"pack/{number}", pack_id)
-
-
-def piece_bytes(batch_bytes: int) -> int:
-    """Of a piece that fits in such a batch with its key."""
-    return min(PIECE_BYTES, batch_bytes * 3 // 4)
-
-
 class Packs:
     """For each pack: when it was heard, whether it is saved, and what is firing."""
 
-    def __init__(self, stage: PackStage, profiles: ProfileSet) -> None:
-        self.table = stage.table
+    def __init__(self, table: PackTable, profiles: ProfileSet) -> None:
+        self.table = table
         self.layout = Layout.of(self.table.rows.layout)
         self.member_layout = Layout.of({"member": Member.dtype})
         self.latest: dict[str, Record] = {}  # for the gauges, and not saved; strings have one too
-        self._stage, self._profiles = stage, profiles
+        self._profiles = profiles
         self._marks = [(basis_of(p), p.fingerprint()) for p in profiles.profiles]
         self._converters = Converters(self.layout), Converters(self.member_layout)
         self._heard: dict[str, float] = {}
@@ -57,10 +48,10 @@ class Packs:
     def __len__(self) -> int:
         return len(self.table) + len(self.latest.keys() - self._heard.keys())
 
-    def touch(self, records: Iterable[Record], now: float) -> None:
-        """Note the batch that the stage has just taken, and the pack records that it gave."""
-        for slot in self._stage.stepped:
-            self._heard[self.table.ids[slot]] = now
+    def touch(self, slots: Iterable[int], records: Iterable[Record], now: float) -> None:
+        """Note input for these packs, and the records that it gave."""
+        for slot in slots:
+            self._heard[self.table.rows.ids[slot]] = now
             self._change(slot)
         self.latest.update((record["pack_id"], record) for record in records)
 
@@ -93,7 +84,7 @@ class Packs:
     def remove(self, pack_id: str) -> list[Record]:
         """Forget a pack, but not its cells. Returns the alerts that end its firing ones."""
         if pack_id in self.table:
-            self._stage.remove(pack_id)
+            self.table.remove(pack_id)
         self._heard.pop(pack_id, None)
         self.latest.pop(pack_id, None)
         self._unsaved[pack_id] = 1
@@ -113,20 +104,20 @@ class Packs:
     def unsaved_bytes(self) -> int:
         return sum(self._unsaved.values())
 
-    def snapshot(self, piece_bytes: int) -> Iterator[Message]:
+    def snapshot(self, piece_bytes: int) -> Iterator[Entry]:
         """The packs that changed since the last one. Copied now, and encoded as they are read."""
         copies = {p: self._copy(p) if p in self.table else None for p in self._unsaved}
         self._unsaved = {}
 
-        def messages() -> Iterator[Message]:
+        def messages() -> Iterator[Entry]:
             for pack_id, saved in copies.items():
                 pieces = split_pieces(saved.pack(), piece_bytes) if saved else []
                 for number, piece in enumerate(pieces):
-                    key = piece_key(pack_id, number)
+                    key = key_of("pack", pack_id, number)
                     yield key, seal(key, piece)
                 numbers = set(range(len(pieces)))
                 for number in self._pieces.pop(pack_id, set()) - numbers:
-                    yield piece_key(pack_id, number), None
+                    yield key_of("pack", pack_id, number), None
                 if numbers:
                     self._pieces[pack_id] = numbers
 
@@ -137,11 +128,13 @@ class Packs:
     ) -> None:
         """From its pieces. Raises Corrupt or Unusable, and then the pack is not in the table."""
         self._pieces[pack_id] = set(values)
-        pieces = [unseal(piece_key(pack_id, number), values[number]) for number in sorted(values)]
+        pieces = [
+            unseal(key_of("pack", pack_id, number), values[number]) for number in sorted(values)
+        ]
         saved = SavedPack.unpack(join_pieces(pieces))
         if saved.firing:
             self._firing[pack_id] = saved.firing
-        basis, fingerprint = self._marks[self._profiles.index_of(f"{pack_id}/1")]
+        basis, fingerprint = self._marks[self._profiles.index_of_pack(pack_id)]
         check_basis(saved.basis, basis)
         of_pack, of_members = self._converters
         self.table.load(
@@ -152,7 +145,7 @@ class Packs:
         self._heard[pack_id] = saved.heard
         today = self.layout.id, self.member_layout.id, fingerprint
         if (saved.layout, saved.member_layout, saved.fingerprint) != today:
-            self._change(self.table.slot(pack_id))
+            self._change(self.table.rows.slot_of[pack_id])
 
     def _cells_with(self, pack_id: str, name: str) -> int:
         if (kind := _SPREADING.get(name)) is None or pack_id not in self.table:
@@ -164,7 +157,7 @@ class Packs:
 
     def _change(self, slot: int) -> None:
         members = int(self.table.places["cells"][slot]) * self.member_layout.row_bytes
-        self._unsaved[self.table.ids[slot]] = self.layout.row_bytes + members
+        self._unsaved[self.table.rows.ids[slot]] = self.layout.row_bytes + members
 
     def _copy(self, pack_id: str) -> SavedPack:
         basis, mark = self._marks[self.table.rows.profile[self.table.rows.slot_of[pack_id]]]

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cellwatch.engine.state.format import Corrupt, SavedCell, seal, unseal
 from cellwatch.errors import CellwatchError
-from cellwatch.wire.state import Corrupt, SavedCell, seal, unseal
 
 CELL = SavedCell(b"layout..", b"basis...", b"profile.", 2.0, ["eod_imminent:3"], b"row")
 

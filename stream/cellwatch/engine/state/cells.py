@@ -1,32 +1,28 @@
-"""What the worker keeps beside a stage's table, and how that table is saved and restored."""
+"""What the engine keeps beside a stage's table, and how that table is saved and restored."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.alerts.record import alert_record
-from cellwatch.kafka.outbox import Message
+from cellwatch.engine.state.format import Corrupt, Entry, SavedCell, basis_of, key_of, seal, unseal
+from cellwatch.engine.state.layout import Layout
+from cellwatch.model.ids import pack_of
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import Record
 from cellwatch.model.table import CellTable
-from cellwatch.wire.layout import Layout
-from cellwatch.wire.state import Corrupt, SavedCell, basis_of, seal, unseal
 
 _IN_PACK = ":pack"  # after a firing alert that is the cell's own, but names its pack
 
 
 class Unusable(Exception):
-    """A cell's or pack's saved state is sound, but not for this worker."""
+    """A cell's or pack's saved state is sound, but not for these settings."""
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason
-
-
-def cell_key(stage: str, cell_id: str) -> bytes:
-    return f"{stage}/{cell_id}".encode(errors="surrogatepass")
 
 
 def check_basis(saved: bytes, basis: bytes) -> None:
@@ -73,13 +69,10 @@ class Cells:
         self._firing: dict[str, list[str]] = {}
         self._converters = Converters(self.layout)
 
-    def touch(self, cell_ids: Sequence[str], now: float) -> NDArray[np.int64]:
-        """Note input for these cells, and return their slots."""
-        slots = self.table.slots(cell_ids)
+    def touch(self, slots: NDArray[np.int64] | int, now: float) -> None:
+        """Note input for these cells."""
         self._fit()
-        self._heard[slots] = now
-        self._changed[slots] = True
-        return slots
+        self._heard[slots], self._changed[slots] = now, True
 
     def note(self, alerts: Iterable[Record]) -> None:
         for alert in alerts:
@@ -112,7 +105,7 @@ class Cells:
         ended = []
         for name in self._firing.pop(cell_id, ()):
             kind, episode, *in_pack = name.split(":")
-            pack_id = (in_pack and cell_id.rpartition("/")[0]) or None
+            pack_id = place[0] if in_pack and (place := pack_of(cell_id)) else None
             ended.append(alert_record(cell_id, None, kind, int(episode), False, said, {}, pack_id))
         return ended
 
@@ -123,9 +116,9 @@ class Cells:
         whole = np.count_nonzero(self._changed) * self.layout.row_bytes
         return int(whole - short * annex.rows.itemsize) + len(self._removed)
 
-    def snapshot(self) -> Iterator[Message]:
+    def snapshot(self) -> Iterator[Entry]:
         """The cells that changed since the last one. Copied now, and encoded as they are read."""
-        gone = [(cell_key(self.stage, c), None) for c in self._removed if c not in self.table]
+        gone = [(key_of(self.stage, c), None) for c in self._removed if c not in self.table]
         self._removed = set()
         ids = list(self.table.slot_of)
         every = np.fromiter(self.table.slot_of.values(), np.int64, len(ids))
@@ -140,21 +133,21 @@ class Cells:
         heard, profile = self._heard[slots].tolist(), self.table.profile[slots].tolist()
         firing = self._firing.copy()
 
-        def messages() -> Iterator[Message]:
+        def messages() -> Iterator[Entry]:
             yield from gone
             for k, index in enumerate(chosen.tolist()):
                 cell_id, (basis, mark) = ids[index], self._marks[profile[k]]
                 alerts = firing.get(cell_id, [])
                 row = b"".join([*(part[k] for part in parts), annexes[k]])
                 saved = SavedCell(self.layout.id, basis, mark, heard[k], alerts, row)
-                key = cell_key(self.stage, cell_id)
+                key = key_of(self.stage, cell_id)
                 yield key, seal(key, saved.pack())
 
         return messages()
 
     def restore(self, cell_id: str, value: bytes, layouts: Mapping[bytes, Layout]) -> None:
         """Raises Corrupt or Unusable, and then the cell is not in the table."""
-        saved = SavedCell.unpack(unseal(cell_key(self.stage, cell_id), value))
+        saved = SavedCell.unpack(unseal(key_of(self.stage, cell_id), value))
         if saved.firing:
             self._firing[cell_id] = saved.firing
         basis, fingerprint = self._marks[self._profiles.index_of(cell_id)]

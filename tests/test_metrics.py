@@ -1,6 +1,6 @@
 import re
 
-from cellwatch.kafka.worker.monitoring.metrics import Metrics
+from cellwatch.metrics import Metrics
 from tests.data import ROOT
 
 

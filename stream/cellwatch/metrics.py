@@ -1,4 +1,4 @@
-"""The worker's Prometheus metrics. No label names a cell, and few packs are named."""
+"""The Prometheus metrics of a worker or a site. No label names a cell, and few packs are named."""
 
 import collections
 import heapq
@@ -15,7 +15,9 @@ from prometheus_client import (
 )
 
 from cellwatch.alerts.record import SEVERITY
-from cellwatch.model.records import STREAMS, Record
+from cellwatch.config.settings import Settings
+from cellwatch.engine.stages import Engine
+from cellwatch.model.records import STREAMS, Gone, Record, Streams
 
 _BUCKETS_S = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
 _FLEET_FIGURES = {
@@ -91,10 +93,16 @@ class Metrics:
         for reason in ("corrupt", "missing", "profile", "layout"):
             self.state_resets.labels(reason)
 
-    def count(self, streams: Mapping[str, Sequence[Record]]) -> None:
+    def count(self, streams: Streams, tally: collections.Counter[str]) -> None:
+        """What an engine has just given. Its tally starts again."""
+        while tally:
+            event, count = tally.popitem()
+            name, *labels = event.split()
+            counter = getattr(self, name)
+            (counter.labels(*labels) if labels else counter).inc(count)
         for name, records in streams.items():
-            if records:
-                self.records.labels(name).inc(len(records))
+            if count := len(records) - list(map(type, records)).count(Gone):
+                self.records.labels(name).inc(count)
         reasons = collections.Counter(record["reason"] for record in streams.get("rejected", ()))
         for reason, count in reasons.items():
             self.rejected.labels(reason).inc(count)
@@ -108,8 +116,17 @@ class Metrics:
             gauge.remove(*labels)
         self._shown[gauge] = series
 
-    def show_alert_cells(self, cells: collections.Counter[str]) -> None:
-        self.show(self._alert_cells, {pair: cells[pair[0]] for pair in SEVERITY.items()})
+    def show_engines(self, engines: Sequence[Engine], settings: Settings, now: float) -> None:
+        states, since = [engine.state for engine in engines], now - settings.worker.silent_s
+        self.cells.set(sum(map(len, engines)))
+        self.cells_limit.set(settings.input.max_cells)
+        self.silent.set(sum(state.fast.count_silent(since) for state in states))
+        for gauge, counts in (
+            (self.firing, [state.firing() for state in states]),
+            (self._alert_cells, [state.alert_cells() for state in states]),
+        ):
+            self.show(gauge, {pair: sum(c[pair[0]] for c in counts) for pair in SEVERITY.items()})
+        self.show_fleet([record for state in states for record in state.fleet.records])
 
     def show_packs(self, records: Iterable[Record]) -> None:
         """The first by id, so that the same packs are shown from one scrape to the next."""

@@ -5,7 +5,7 @@ A field's name starts with its kind of row: "fast" or "slow" for a cell, "pack",
 A layout is saved beside the rows that use it, as a list of named fields. So a release may
 reorder, drop or widen fields freely. One that adds a field or changes a shape must say what the
 field holds for a cell that is already running, by an entry in UPGRADES. One that changes what a
-field means must rename it. One that only renames a field lists it in renamed/.
+field means must rename it. One that only renames or drops a field lists it in renamed/.
 """
 
 import functools
@@ -71,11 +71,14 @@ def _renamed() -> dict[str, str]:
 
 
 def present_name(saved_name: str) -> str:
-    """Today's name of a saved field. The entry for a field goes before that for its group."""
+    """Today's name of a saved field. The entry for a field goes before that for its group.
+
+    It is empty if the field is no longer kept.
+    """
     parts = saved_name.split(".")
     for count in range(len(parts), 0, -1):
-        if new := _renamed().get(".".join(parts[:count])):
-            return ".".join([new, *parts[count:]])
+        if (new := _renamed().get(".".join(parts[:count]))) is not None:
+            return new and ".".join([new, *parts[count:]])
     return saved_name
 
 
@@ -93,7 +96,7 @@ class Layout:
         parsed = orjson.loads(description)
         self.row_bytes: int = parsed["bytes"]
         self._fields: dict[str, list] = {
-            present_name(name): place for name, place in parsed["fields"].items()
+            new: place for name, place in parsed["fields"].items() if (new := present_name(name))
         }
 
     @classmethod

@@ -1,19 +1,16 @@
-"""The fleet agent's state: the latest health of every worker's cells."""
+"""The fleet's state: the latest health of every cell."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import orjson
 
+from cellwatch.engine.state.format import Corrupt, Entry, key_of, seal, unseal
 from cellwatch.fleet.stage import FleetStage
-from cellwatch.kafka.outbox import Message
-from cellwatch.kafka.worker.state.cells import cell_key
 from cellwatch.model.life import finite
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import Record
-from cellwatch.wire.state import seal, unseal
 
-log = logging.getLogger(__name__)
+Kept = tuple[float, int, Record]  # the cycle, the partition that it came on, and the health
 
 _GONE = -1.0  # as a cycle number: the cell is retired, and any health of its id is news
 
@@ -22,11 +19,11 @@ class Fleet:
     """A FleetStage that ignores repeated health, and can be saved."""
 
     def __init__(self, profiles: ProfileSet) -> None:
-        self._stage = FleetStage(profiles)
+        self.stage = FleetStage(profiles)
         self._latest: dict[str, tuple[float, int]] = {}  # cycle and partition
-        self._failed: dict[str, bytes] = {}  # the health of those that reached end of life
-        self._unsaved: dict[str, bytes | None] = {}
-        self._split: set[str] = set()
+        self._failed: dict[str, bytes] = {}  # as saved, of those that reached end of life
+        self._unsaved: dict[str, Kept | None] = {}
+        self.split: dict[str, tuple[int, int]] = {}  # the cells that come on two partitions
         self._published: list[Record] = []
 
     def __len__(self) -> int:
@@ -35,13 +32,8 @@ class Fleet:
     def update(self, health: Record, partition: int) -> None:
         cell_id, cycle = health["cell_id"], finite(health.get("cycle"))
         seen, home = self._latest.get(cell_id, (_GONE, partition))
-        if home != partition and seen != _GONE and cell_id not in self._split:
-            self._split.add(cell_id)
-            log.error(
-                "cell %r comes on partitions %d and %d, and is followed as two cells. "
-                "Make its producers agree on a partitioner",
-                *(cell_id, home, partition),
-            )
+        if home != partition and seen != _GONE:
+            self.split.setdefault(cell_id, (home, partition))
         if cycle > seen:
             self._unsaved[cell_id] = self._keep(health, cycle, partition)
 
@@ -51,7 +43,7 @@ class Fleet:
             self._unsaved[cell_id] = self._keep(orjson.loads(self._failed[cell_id])[2], _GONE, 0)
         else:
             self._latest.pop(cell_id, None)
-            self._stage.remove(cell_id)
+            self.stage.remove(cell_id)
             self._unsaved[cell_id] = None
 
     @property
@@ -61,31 +53,43 @@ class Fleet:
 
     def news(self) -> list[Record]:
         """The records that differ from those it last gave."""
-        before, self._published = self._published, self._stage.records()
+        before, self._published = self._published, self.stage.records()
         return [record for record in self._published if record not in before]
 
     @property
     def unsaved_bytes(self) -> int:
         return 1000 * len(self._unsaved)
 
-    def snapshot(self) -> Iterator[Message]:
+    def snapshot(self) -> Iterator[Entry]:
         unsaved, self._unsaved = self._unsaved, {}
-        keyed = ((cell_key("fleet", cell_id), saved) for cell_id, saved in unsaved.items())
-        return ((key, saved and seal(key, saved)) for key, saved in keyed)
+        keyed = ((key_of("fleet", cell_id), kept) for cell_id, kept in unsaved.items())
+        return ((key, seal(key, _encoded(*kept)) if kept else None) for key, kept in keyed)
 
-    def restore(self, cell_id: str, value: bytes) -> None:
-        cycle, partition, health = orjson.loads(unseal(cell_key("fleet", cell_id), value))
+    def restore(self, cell_id: str, value: bytes, layouts: Mapping) -> None:
+        cycle, partition, health = orjson.loads(unseal(key_of("fleet", cell_id), value))
         self._keep(health, cycle, partition)
 
-    def _keep(self, health: Record, cycle: float, partition: int) -> bytes:
+    def _keep(self, health: Record, cycle: float, partition: int) -> Kept:
         cell_id = health["cell_id"]
-        saved = orjson.dumps([cycle, partition, {k: v for k, v in health.items() if _plain(v)}])
-        self._stage.update([health])
+        self.stage.update([health])
         self._latest[cell_id] = cycle, partition
         self._failed.pop(cell_id, None)
         if health.get("eol_reached") is True:
-            self._failed[cell_id] = saved
-        return saved
+            self._failed[cell_id] = _encoded(cycle, partition, health)
+        return cycle, partition, dict(health)
+
+
+def rehomed(key: bytes, value: bytes, partition: int) -> bytes:
+    """A cell's saved health, for when that will come on another partition."""
+    try:
+        cycle, _, health = orjson.loads(unseal(key, value))
+    except Corrupt:  # the restore reports it
+        return value
+    return seal(key, _encoded(cycle, partition, health))
+
+
+def _encoded(cycle: float, partition: int, health: Record) -> bytes:
+    return orjson.dumps([cycle, partition, {k: v for k, v in health.items() if _plain(v)}])
 
 
 def _plain(value: object) -> bool:

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cellwatch.wire import layout
-from cellwatch.wire.layout import Layout
+from cellwatch.engine.state import layout
+from cellwatch.engine.state.layout import Layout
 
 OLD = np.dtype([("soc", "f4"), ("gone", "i8"), ("filter", [("gain", "f8", (2,))])], align=True)
 

@@ -1,0 +1,1 @@
+"""The stages, wired once: step, snapshot and restore. Every driver only does I/O around it."""
