@@ -8,6 +8,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cellwatch.model.durations import TENTHS, duration
+
 if TYPE_CHECKING:
     from cellwatch.config.settings import Settings
     from cellwatch.model.profile import Profile
@@ -106,19 +108,12 @@ def _span(account: "Account") -> str:
     first, last = account.first_s, account.last_s
     if first > last:
         return ""
-    text = _duration(last - first)
+    text = duration(last - first, TENTHS)
     if _DATED_S[0] < first < _DATED_S[1]:
         text += f" from {datetime.fromtimestamp(first, account.zone):%Y-%m-%d %H:%M:%S %Z}"
-    return (
-        text if math.isnan(account.step_s) else f"{text}, a row every {_duration(account.step_s)}"
-    )
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in ("days", 86_400), ("h", 3600), ("min", 60):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f}".removesuffix(".0") + f" {unit}"
-    return f"{seconds:.3g} s"
+    if not math.isnan(account.step_s):
+        text += f", a row every {duration(account.step_s, TENTHS)}"
+    return text
 
 
 def _cells(account: "Account", most: int) -> str:

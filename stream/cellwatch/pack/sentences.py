@@ -10,7 +10,8 @@ from cellwatch.alerts.record import alert_record
 from cellwatch.alerts.rules import Kind, Sensor
 from cellwatch.fast.guard.checks import MAX_CURRENT_C
 from cellwatch.fast.guard.rejections import current_hint, voltage_hint
-from cellwatch.fast.records.alerts import RESOLVED, SENSOR, span
+from cellwatch.fast.records.alerts import RESOLVED, SENSOR
+from cellwatch.model.durations import MINUTES, duration
 from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record, known
 from cellwatch.model.samples import Sample
@@ -130,7 +131,7 @@ def _running_out(view: PackView, index: int, firing: bool) -> tuple[str, Record]
     }
     if not firing:
         return f"Pack {view.pack_id} is no longer about to run out.", figures
-    when = "at any moment" if whole.eod_s < 30 else f"in about {span(whole.eod_s)}"
+    when = "at any moment" if whole.eod_s < 30 else f"in about {duration(whole.eod_s, MINUTES)}"
     return (
         f"Pack {view.pack_id} is at {soc:.0%}, and at this load cell {index + 1} will reach the "
         f"cut-off {when}. Charge it or shed load."

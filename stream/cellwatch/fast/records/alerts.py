@@ -1,11 +1,11 @@
 """What each per-sample alert says to a person, and the figures behind it."""
 
-import math
 from collections.abc import Iterator
 
 from cellwatch.alerts.record import alert_record
 from cellwatch.alerts.rules import Kind, Sensor, eod_horizon_s
 from cellwatch.fast.cell import Cell
+from cellwatch.model.durations import MINUTES, duration
 from cellwatch.model.profile import Profile
 from cellwatch.model.records import Record, known
 from cellwatch.model.samples import Sample
@@ -77,7 +77,8 @@ def _describe(kind: Kind, cell: Cell, sample: Sample, profile: Profile) -> tuple
         case Kind.EOD_IMMINENT:
             eod = cell.eod
             horizon_s = eod_horizon_s(limits.eod_horizon_s, float(eod.working_c))
-            sentence = f"The cut-off is about {span(eod.median_s)} away at the expected load."
+            left = duration(eod.median_s, MINUTES)
+            sentence = f"The cut-off is about {left} away at the expected load."
             if eod.low_s < 0.5 * eod.median_s:
                 sentence += " A peak of load could reach it much sooner."
             return sentence, {
@@ -116,9 +117,3 @@ def _describe(kind: Kind, cell: Cell, sample: Sample, profile: Profile) -> tuple
             return f"The resistance is {ratio:.1f} times its early value.", figures
     cause = Sensor(cell.alerts.sensor)
     return SENSOR[cause], {"cause": cause.name.lower()}
-
-
-def span(seconds: float) -> str:
-    return (
-        f"{seconds / 60:.0f} min" if math.isfinite(seconds) and seconds > 90 else f"{seconds:.0f} s"
-    )
