@@ -3,8 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cellwatch.web import fleet_view as module
-from cellwatch.web.fleet_view import SORTS, STREAMS, FleetView, Track
+from cellwatch.verdict.readable import KEYS
+from cellwatch.web import fleet_state, fleet_view
+from cellwatch.web.cell_state import ESTIMATES, Track
+from cellwatch.web.fleet_view import SORTS, FleetView
 from tests.web.records import alert, estimate, health, pack
 
 NOW = 10_000.0
@@ -98,8 +100,9 @@ def test_a_retired_cell_is_forgotten_whichever_topic_is_read_first(alerts_first)
 
 
 def test_memory_is_bounded_by_cells_and_by_points(monkeypatch):
-    track = Track(module.ESTIMATES.fields, budget=2000, longest=500, thin=False)
-    monkeypatch.setattr(module, "ESTIMATES", track)
+    track = Track(ESTIMATES.fields, budget=2000, longest=500, thin=False)
+    for module in fleet_state, fleet_view:
+        monkeypatch.setattr(module, "ESTIMATES", track)
     records = (("estimates", estimate(f"c{n}", t)) for n in range(150) for t in range(300))
     view = view_of(*records, max_cells=100)
     assert (len(view.cells), view.evicted, view.cell("c0")) == (100, 50, None)
@@ -142,7 +145,7 @@ JUNK = st.recursive(
 )
 
 
-@pytest.mark.parametrize("stream", STREAMS)
+@pytest.mark.parametrize("stream", KEYS)
 @given(data=st.data())
 def test_a_foreign_record_never_breaks_the_view(stream, data):
     good = estimate("x", 1) | health("x", 1, time=1) | alert("x", "imbalance") | pack("x")

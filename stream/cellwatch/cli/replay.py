@@ -16,7 +16,7 @@ from cellwatch.errors import CellwatchError
 if TYPE_CHECKING:
     from cellwatch.config.settings import Settings
     from cellwatch.lab.replay import Summary
-    from cellwatch.web.verdict.judge import Verdict
+    from cellwatch.verdict.judge import Verdict
 
 _SHOWN_PACKS = 5
 _TOPIC = "From a topic, in place of files"
@@ -117,7 +117,7 @@ def _replay_files(
 ) -> "Summary":
     from cellwatch.cli.progress import progress_bar
     from cellwatch.lab.replay import replay_files
-    from cellwatch.web.verdict.wordings import label_of
+    from cellwatch.verdict.wordings import label_of
 
     with saying_what_was_read(), progress_bar("Replaying") as progress:
         summary = replay_files(files, settings, folder, progress, cores)

@@ -9,10 +9,11 @@ from rich.live import Live
 
 from cellwatch.demo.site import RACK
 from cellwatch.model.records import Record
+from cellwatch.verdict.members import number_of
+from cellwatch.verdict.wordings import label_of
 from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.page import Badge, Figure, Table
 from cellwatch.web.terminal import terminal_table, terminal_text
-from cellwatch.web.verdict.wordings import label_of
 
 _LOGGED_EVERY_S = 10.0
 _SHOWN_PAST_S = 5 * 3600.0
@@ -86,7 +87,7 @@ class Screen:
                 figure(pack["soc"], 100, 0),
                 figure(pack["energy_wh"], 1e-3, 1),
                 figure(pack["eod_s"], 1 / 3600, 1),
-                pack["limiting_cell"] and Figure(pack["limiting_cell"].rpartition("/")[2]),
+                pack["limiting_cell"] and Figure(number_of(pack["limiting_cell"])),
                 _status(pack["firing"], pack["status"]),
             ]
             for pack in self._view.pack_page(0, len(self._view.packs))["packs"]

@@ -17,7 +17,9 @@ from cellwatch.config.settings import Settings
 from cellwatch.model.life import finite
 from cellwatch.model.records import Record, known
 from cellwatch.notify.notifier import Notifier
-from cellwatch.notify.wording import Notice, page_of, title_of
+from cellwatch.notify.wording import Notice, page_of
+from cellwatch.verdict.members import short_name
+from cellwatch.verdict.wordings import label_of
 
 log = logging.getLogger(__name__)
 
@@ -59,10 +61,10 @@ def state_of(record: Record, firing: Sequence[Notice]) -> Record:
         key: known(finite(record.get(sensor.field)) * sensor.factor, sensor.digits + 1)
         for key, sensor in _SENSORS.items()
     }
-    titles = ", ".join(sorted({title_of(notice.kind) for notice in firing}))
-    limiting = record.get("limiting_cell")
+    titles = ", ".join(sorted({label_of(notice.kind) for notice in firing}))
+    pack_id, limiting = record["pack_id"], record.get("limiting_cell")
     return state | {
-        "limiting_cell": limiting.rpartition("/")[2] if isinstance(limiting, str) else None,
+        "limiting_cell": short_name(limiting, pack_id) if isinstance(limiting, str) else None,
         "alerts": titles[:_MOST_STATE_CHARACTERS] or "OK",
         "problem": "ON" if firing else "OFF",
     }

@@ -10,6 +10,7 @@ import orjson
 
 from cellwatch.config.settings import Settings
 from cellwatch.errors import CellwatchError
+from cellwatch.model.durations import MINUTES, duration
 from cellwatch.model.life import finite
 from cellwatch.model.records import Record
 from cellwatch.notify.channel import NO_URL, Channel
@@ -18,7 +19,9 @@ from cellwatch.notify.presence import Presence
 from cellwatch.notify.silences import Silences
 from cellwatch.notify.tasks import in_thread
 from cellwatch.notify.unsent import Queue, Unsent
-from cellwatch.notify.wording import SILENT, Message, Notice, Writer
+from cellwatch.notify.wording import Message, Notice, Writer
+from cellwatch.verdict.members import retired_with
+from cellwatch.verdict.wordings import SILENT
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +84,7 @@ class Notifier:
 
     def forget(self, cell_id: str) -> None:
         """A cell is retired, and if it is a pack's first, that pack. Neither is then silent."""
-        for name in cell_id, cell_id.removesuffix("/1"):
+        for name in retired_with(cell_id):
             self.presence.forget(name)
 
     def firing(self, subject: str) -> list[Notice]:
@@ -94,7 +97,7 @@ class Notifier:
     def check_silence(self) -> None:
         now, since = self._clock(), self._monotonic() - self._silent_s
         unheard = self.presence.unheard(since) if self._listening_since < since else ()
-        said = f"Nothing has been heard from it for {_span(self._silent_s)}."
+        said = f"Nothing has been heard from it for {duration(self._silent_s, MINUTES)}."
         notices = [self._of_silence(name, said) for name in unheard]
         if notices := [notice for notice in notices if not self.silences.cover(notice, now)]:
             with self._database.transaction():
@@ -228,7 +231,3 @@ def _latest(records: Iterable[Record], key: str) -> dict[str, Record]:
 
 def _loaded(saved: bytes) -> Notice:
     return Notice(**orjson.loads(saved))
-
-
-def _span(seconds: float) -> str:
-    return f"{seconds // 60:.0f} min" if seconds >= 120 else f"{seconds:.0f} s"

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cellwatch.model.samples import pack_of
 from cellwatch.notify.database import Database
+from cellwatch.verdict.members import id_bounds, place_of
 
 PACE_S = 30.0  # how long a clock that is wrong must keep time to be taken for live
 _TABLE = """CREATE TABLE IF NOT EXISTS subjects (
@@ -38,8 +38,7 @@ class Presence:
 
     def in_pack(self, cell_id: str) -> bool:
         """Whether a pack's records speak for this cell."""
-        pack_id, _, number = cell_id.rpartition("/")
-        return self.is_pack(cell_id) or (number.isdecimal() and self.is_pack(pack_id))
+        return self.is_pack(cell_id) or self.is_pack(place_of(cell_id)[0])
 
     def is_news(self, name: str, time: float | None, now: float) -> bool:
         """A gateway's backlog is news, however late it comes: it follows what was heard live."""
@@ -80,10 +79,9 @@ class Presence:
 
     def _add(self, name: str, is_pack: bool) -> Subject:
         if is_pack:  # its cells may have been heard first, and taken for lone ones
-            between = f"{name}/", f"{name}0"
             query = "SELECT id FROM subjects WHERE id > ? AND id < ? AND NOT is_pack"
-            for (cell_id,) in self._db.execute(query, between).fetchall():
-                if (place := pack_of(cell_id)) and place[0] == name:
+            for (cell_id,) in self._db.execute(query, id_bounds(name)).fetchall():
+                if place_of(cell_id)[0] == name:
                     self.forget(cell_id)
         self.subjects[name] = Subject(is_pack)
         self.save(name)

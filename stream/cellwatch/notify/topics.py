@@ -1,6 +1,7 @@
 """Feeding a notifier from the workers' topics. It joins no group, and writes to none."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -16,12 +17,12 @@ from cellwatch.model.records import Record
 from cellwatch.notify.database import Database
 from cellwatch.notify.notifier import Notifier
 from cellwatch.notify.tasks import first_to_end
+from cellwatch.verdict.readable import is_readable
 
 log = logging.getLogger(__name__)
 
-_SIGNS = {"packs": "pack_id", "estimates": "cell_id"}  # of life, and the field with the id
+_SIGNS = ("packs", "estimates")  # of life
 _MOST_BEHIND = 50_000  # past this, a partition's signs of life are skipped: only the present counts
-_TEXT = ("id", "cell_id", "kind", "severity", "state", "message")
 
 
 async def follow(kafka: KafkaSettings, database: Database, notifier: Notifier) -> None:
@@ -69,7 +70,7 @@ async def _read_alerts(
                 with database.transaction():
                     for source, messages in batches.items():
                         values = [m.value for m in messages if not moves.is_superseded(m)]
-                        if len(alerts := list(filter(_is_alert, _parsed(values)))) < len(values):
+                        if len(alerts := list(_readable("alerts", values))) < len(values):
                             log.warning("%s has messages that are not alerts", source.topic)
                         notifier.take({"alerts": alerts})
                         positions[str(source.partition)] = messages[-1].offset + 1
@@ -115,32 +116,11 @@ def _take_signs(
             continue
         if stream == "estimates":
             latest = {k: value for k, value in latest.items() if not notifier.presence.in_pack(k)}
-        sound = [
-            record
-            for record in _parsed(latest.values())
-            if isinstance(record.get(_SIGNS[stream]), str) and _is_number(record.get("time"))
-        ]
-        notifier.take({stream: sound})
+        notifier.take({stream: list(_readable(stream, latest.values()))})
 
 
-def _parsed(values: Iterable[bytes | None]) -> Iterable[Record]:
+def _readable(stream: str, values: Iterable[bytes | None]) -> Iterable[Record]:
     for value in values:
-        try:
-            record = orjson.loads(value or b"")
-        except orjson.JSONDecodeError:
-            continue
-        if isinstance(record, dict):
-            yield record
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and abs(value) < 1e18
-
-
-def _is_alert(record: Record) -> bool:
-    cells = record.get("cells") or []
-    if not isinstance(cells, list):
-        return False
-    texts = *map(record.get, _TEXT), record.get("pack_id") or "", *cells
-    timed = record.get("time") is None or _is_number(record["time"])
-    return timed and all(isinstance(text, str) for text in texts)
+        with contextlib.suppress(orjson.JSONDecodeError):
+            if is_readable(stream, record := orjson.loads(value or b"")):
+                yield record

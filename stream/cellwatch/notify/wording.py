@@ -6,16 +6,11 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 from urllib.parse import quote
 
-from cellwatch.model.samples import pack_of
-from cellwatch.web.verdict.wordings import WORDINGS, label_of
+from cellwatch.verdict.members import number_of
+from cellwatch.verdict.wordings import ADVICE, SILENT, label_of
 
-SILENT = "silent"
-# What to do, with the most urgent of a severity first. A pack's alert says it, but for _UNADVISED.
-_ADVICE = {
-    "eod_imminent": "Charge it or shed load.",
-    SILENT: "Check its gateway and the network. Until then nobody is watching it.",
-} | {kind: wording.remedy for kind, wording in WORDINGS.items()}
-KINDS = tuple(_ADVICE)
+KINDS = tuple(ADVICE)
+# A pack's alert says what to do, but for these.
 _UNADVISED = ("power_fade", "sensor_fault", SILENT)
 _DATED_FROM_S = 1e9  # an earlier time counts from the start of a test, or from a gateway's boot
 _MOST_LINES = 15
@@ -43,10 +38,6 @@ class Message(NamedTuple):
     title: str
     body: str
     tone: str  # apprise's "failure", "warning", "success" or "info"
-
-
-def title_of(kind: str) -> str:
-    return "Gone silent" if kind == SILENT else label_of(kind)
 
 
 def page_of(link: str, subject: str, is_pack: bool) -> str:
@@ -113,19 +104,19 @@ def _urgency(notice: Notice) -> tuple[bool, bool, int]:
 def _label(notice: Notice) -> str:
     if notice.over and notice.kind == SILENT:
         return "Heard again"
-    return f"Over ({title_of(notice.kind).lower()})" if notice.over else title_of(notice.kind)
+    return f"Over ({label_of(notice.kind).lower()})" if notice.over else label_of(notice.kind)
 
 
 def _headline(notice: Notice) -> str:
     where = f"{'pack' if notice.is_pack else 'cell'} {notice.subject}"
-    if notice.cell_id != notice.subject and (place := pack_of(notice.cell_id)):
-        where += f", cell {place[1]}"
+    if notice.cell_id != notice.subject and (number := number_of(notice.cell_id)):
+        where += f", cell {number}"
     return f"{'CRITICAL. ' * notice.critical}{_label(notice)}: {where}"
 
 
 def _sentences(notice: Notice) -> str:
     advised = notice.cell_id != notice.subject and notice.kind not in _UNADVISED
-    advice = "" if notice.over or advised else _ADVICE.get(notice.kind, "")
+    advice = "" if notice.over or advised else ADVICE.get(notice.kind, "")
     parts = notice.text.replace("\n", " "), advice, f"({notice.cell_id}{_moment(notice.time)})"
     return " ".join(filter(None, parts))
 

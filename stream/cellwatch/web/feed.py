@@ -13,13 +13,14 @@ from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import explained, new_consumer, reach, started
 from cellwatch.kafka.moves import Moves
 from cellwatch.kafka.topics import administer, partition_counts, watching_counts
-from cellwatch.web.fleet_view import STREAMS, FleetView
+from cellwatch.verdict.readable import KEYS
+from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.keeper import Keeper
 
 TAIL = 300_000  # records read at the start, of each stream in _TAILED; the others are read whole
 CATCH_UP = 3_000_000  # the same for a history that is behind
 _TAILED = ("estimates", "packs", "cycles")
-_NEEDED = set(STREAMS) - {"packs"}  # which an older worker does not make
+_NEEDED = set(KEYS) - {"packs"}  # which an older worker does not make
 _CHECK_S = 5.0
 
 Take = Callable[[str, Any, float], None]
@@ -33,7 +34,7 @@ async def follow(
     counts = await _wait_for_topics(kafka, view)
     stream_of = {
         TopicPartition(kafka.topic(stream), k): stream
-        for stream in STREAMS
+        for stream in KEYS
         for k in range(counts.get(stream, 0))
     }
     with explained(kafka):

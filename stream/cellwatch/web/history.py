@@ -10,11 +10,12 @@ import orjson
 from cellwatch.errors import CellwatchError
 from cellwatch.model.records import Record
 from cellwatch.model.replacement import REPLACED
-from cellwatch.model.samples import pack_of
-from cellwatch.web.fleet_view import HEALTH, RECENT_ALERTS, FleetView
-from cellwatch.web.readable import KEYS, is_readable
+from cellwatch.verdict.facts import Use
+from cellwatch.verdict.members import id_bounds, place_of, retired_with
+from cellwatch.verdict.readable import KEYS, is_readable
+from cellwatch.web.cell_state import HEALTH, RECENT_ALERTS
+from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.series import TIERS, Period, Series, Span
-from cellwatch.web.verdict.facts import Use
 
 FORMAT = 1
 MAX_MB = 2000
@@ -94,9 +95,8 @@ class History:
             self._add_health(records)
         elif stream == "packs":
             for record in records:
-                self._uses[record["pack_id"]] = self._uses.get(record["pack_id"], Use()).after(
-                    record
-                )
+                key = record["pack_id"]
+                self._uses[key] = self._uses.get(key, Use()).after(record)
             self._save("use", {key: (self._uses[key]._asdict(), 0.0) for key in latest})
         elif stream == "cycles":
             self._save(REPLACED, {r["cell_id"]: (r, at) for r, at in taken if "event" in r})
@@ -121,14 +121,14 @@ class History:
         self._run("DELETE FROM history_health WHERE cell_id = ?", (cell_id,))
         for stream in "estimates", "cycles", "health", REPLACED:
             self.drop(stream, cell_id, at)
-        for pack_id in {cell_id, cell_id.removesuffix("/1")}:
+        for pack_id in retired_with(cell_id):
             self.drop("packs", pack_id, at)
         self._places.pop(cell_id, None)
-        owner_id = _place_of(cell_id)[0]
+        owner_id = place_of(cell_id)[0]
         left = "SELECT 1 FROM history_latest WHERE stream = 'estimates' AND "
         if (owner := self._owners.get(owner_id)) and not (
             self._run(f"{left} id = ?", (owner_id,)).fetchone()
-            or self._run(f"{left} id > ? AND id < ?", (f"{owner_id}/", f"{owner_id}0")).fetchone()
+            or self._run(f"{left} id > ? AND id < ?", id_bounds(owner_id)).fetchone()
         ):
             for series in self._series.values():
                 series.forget(owner)
@@ -154,14 +154,14 @@ class History:
         return self._series["estimates"].read(owner, numbers, period, names)
 
     def of_cell(self, cell_id: str, period: Period) -> Span:
-        owner_id, number = _place_of(cell_id)
+        owner_id, number = place_of(cell_id)
         owner = self._owners.get(owner_id, 0)
         return self._series["estimates"].read(owner, range(number, number + 1), period)
 
     def first_time(self, owner_id: str, of_pack: bool) -> float | None:
         """The start of the first day that is kept, of a pack or of a cell."""
         if not of_pack:
-            owner_id = _place_of(owner_id)[0]
+            owner_id = place_of(owner_id)[0]
         series = self._series["packs" if of_pack else "estimates"]
         return series.first_time(self._owners.get(owner_id, 0))
 
@@ -187,7 +187,7 @@ class History:
         if stream == "packs":
             return self._owner(key), 0
         if key not in self._places:
-            owner_id, number = _place_of(key)
+            owner_id, number = place_of(key)
             self._places[key] = self._owner(owner_id), number
         return self._places[key]
 
@@ -274,11 +274,6 @@ class History:
                 "DELETE FROM history_alerts WHERE rowid = ?",
                 spare[: max(len(alerts) - RECENT_ALERTS, 0)],
             )
-
-
-def _place_of(cell_id: str) -> tuple[str, int]:
-    """Whose rows a cell's are, and its number among them."""
-    return pack_of(cell_id) or (cell_id, 0)
 
 
 def _with_derived(pack: Record) -> Record:

@@ -16,7 +16,7 @@ import orjson
 
 from cellwatch import __version__
 from cellwatch.errors import CellwatchError
-from cellwatch.web.words import words_script
+from cellwatch.verdict.words import words_script
 
 STATIC = Path(__file__).parent / "static"
 

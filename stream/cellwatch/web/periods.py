@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from aiohttp import web
 
+from cellwatch.model.ids import cell_id_of
 from cellwatch.model.records import Record
 from cellwatch.web import query
 from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.guard import Refusal, json_response
 from cellwatch.web.history import History
 from cellwatch.web.series import Numbers, Period, Span
-from cellwatch.web.verdict.judge import number_of
 
 PERIODS = {"day": 86400, "month": 30 * 86400, "year": 365 * 86400}
 _COMPARED = ("voltage_v", "soc", "capacity_ah")
@@ -46,8 +46,7 @@ def history_routes(view: FleetView, history: History | None) -> list[web.RouteDe
         if key not in (view.packs if what == "pack" else view.cells):
             raise Refusal(404, f"no {what} with this id has been seen")
         if what == "pack":
-            record, _, use = view.packs[key]
-            cells = 0 if use.is_string else record.get("cells") or 1
+            record, cells = view.packs[key].record, len(view.packs[key].cell_ids)
         else:
             record, cells = view.cells[key].estimate, None
         end = query.seconds(request, "end", latest := record.get("time", 0.0))
@@ -56,7 +55,7 @@ def history_routes(view: FleetView, history: History | None) -> list[web.RouteDe
 
     async def chart(request: web.Request) -> web.Response:
         asked = asked_in(request, drawn=True)
-        own = map(number_of, view.verdict(asked.id).singled_out()) if asked.cells else ()
+        own = view.verdict(asked.id).singled_out() if asked.cells else []
         return json_response(
             {
                 "start": asked.period.start,
@@ -64,7 +63,7 @@ def history_routes(view: FleetView, history: History | None) -> list[web.RouteDe
                 "latest": asked.latest,
                 "first": asked.history.first_time(asked.id, of_pack=asked.cells is not None),
                 "figures": _columns(asked.span()),
-                "compared": _compared(asked, list(own)) if asked.cells else None,
+                "compared": _compared(asked, own) if asked.cells else None,
             }
         )
 
@@ -78,7 +77,7 @@ def history_routes(view: FleetView, history: History | None) -> list[web.RouteDe
             if not asked.cells:
                 raise Refusal(400, "cells needs a pack whose cells are read one by one")
             span = asked.history.of_cells(asked.id, asked.cells, asked.period)
-            name, key, ids = f"{name}-cells", "cell_id", [f"{name}/{n}" for n in span.members]
+            name, key, ids = f"{name}-cells", "cell_id", [cell_id_of(name, n) for n in span.members]
         else:
             span = asked.span()
         body = await asyncio.to_thread(table_of, _records(span, key, ids), form, zone)

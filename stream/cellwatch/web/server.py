@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Iterable
 from aiohttp import web
 
 from cellwatch.errors import CellwatchError
+from cellwatch.verdict.words import words_script
 from cellwatch.web.actions import Actions, action_routes
 from cellwatch.web.fleet_view import SORTS, STATUSES, FleetView
 from cellwatch.web.guard import MAX_BODY_BYTES, Handler, Refusal, guard, is_loopback, json_response
@@ -16,7 +17,6 @@ from cellwatch.web.page import STATIC, plotly_script
 from cellwatch.web.periods import history_routes
 from cellwatch.web.planning.routes import planning_routes
 from cellwatch.web.query import choice, count
-from cellwatch.web.words import words_script
 
 _MAX_ROWS = 1000
 

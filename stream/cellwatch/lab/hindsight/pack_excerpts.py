@@ -14,7 +14,7 @@ from cellwatch.lab.hindsight.excerpts import thinned
 from cellwatch.lab.hindsight.packs import key_in, key_of, lines_in
 from cellwatch.lab.hindsight.recording import Recording
 from cellwatch.model.records import Record
-from cellwatch.web.verdict.facts import PackRun
+from cellwatch.verdict.facts import PackRun
 
 _PACK_FIELDS = ("time", "soc", "soc_sigma", "cell_voltage_min_v", "cell_voltage_max_v")
 _CELL_FIELDS = ("time", "soc", "capacity_ah")
@@ -56,9 +56,9 @@ class History:
         columns["spread_v"] = columns["cell_voltage_max_v"] - columns["cell_voltage_min_v"]
         return thinned(columns, ("time", "spread_v"), "spread_v", _PACK_POINTS)
 
-    def differences(self, singled_out: Sequence[str]) -> Record:
+    def differences(self, singled_out: Container[int]) -> Record:
         """From the median cell: a line for each cell that is singled out, a band for the rest."""
-        cells = {cell_id: rows.columns() for cell_id, rows in self.cells.items() if rows.kept}
+        cells = {n: rows.columns() for n, rows in enumerate(self.cells.values(), 1) if rows.kept}
         if not cells:
             return {"time": []}
         time = np.unique(max((columns["time"] for columns in cells.values()), key=len))
@@ -80,13 +80,13 @@ def _at(wanted: np.ndarray, time: np.ndarray, values: np.ndarray) -> NDArray[np.
     return np.interp(wanted, time[order], values[order], left=np.nan, right=np.nan)
 
 
-def _lines(apart: np.ndarray, cell_ids: list[str], singled_out: Container[str]) -> Record:
-    percent, own = (100 * apart).round(2), np.array([c in singled_out for c in cell_ids])
+def _lines(apart: np.ndarray, numbers: list[int], singled_out: Container[int]) -> Record:
+    percent, own = (100 * apart).round(2), np.array([n in singled_out for n in numbers])
     rest = percent if own.all() else percent[~own]
     return {
         "low": np.nanmin(rest, axis=0),
         "high": np.nanmax(rest, axis=0),
-        "cells": {cell_ids[k].rpartition("/")[2]: percent[k] for k in np.flatnonzero(own)},
+        "cells": {str(numbers[k]): percent[k] for k in np.flatnonzero(own)},
     }
 
 

@@ -1,11 +1,16 @@
 """The packs' part of report.html: for each its verdict, its cells, its charge and its alerts."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 
 from cellwatch.lab.hindsight.pack_excerpts import History
+from cellwatch.model.durations import duration
 from cellwatch.model.records import Record
+from cellwatch.verdict.facts import Episode, PackRun
+from cellwatch.verdict.judge import State, Verdict
+from cellwatch.verdict.members import number_of
+from cellwatch.verdict.wordings import WORDINGS, amount, label_of, sentence, times
 from cellwatch.web.page import (
     Answers,
     Badge,
@@ -19,19 +24,6 @@ from cellwatch.web.page import (
     is_date,
     moment,
 )
-from cellwatch.web.verdict.facts import Episode, PackRun
-from cellwatch.web.verdict.judge import (
-    State,
-    Verdict,
-    amount,
-    is_measured,
-    knows_charge,
-    number_of,
-    sentence,
-    span,
-    times,
-)
-from cellwatch.web.verdict.wordings import WORDINGS, label_of
 
 _MAX_PACK_ROWS = 200
 _MAX_CELL_ROWS = 24
@@ -58,8 +50,8 @@ def pack_blocks(verdicts: Sequence[Verdict], histories: Sequence[History]) -> li
 def _overview(verdicts: Sequence[Verdict], charted: int) -> list[Block]:
     def row(verdict: Verdict) -> list[object]:
         pack, reason = verdict.pack, sentence(verdict.reason)
-        held = round(100 * pack.last["soh"]) if verdict.capacity and is_measured(pack) else None
-        full = round(100 * pack.last["soc"]) if verdict.charge and knows_charge(pack) else None
+        held = round(100 * pack.last["soh"]) if verdict.capacity and pack.is_measured else None
+        full = round(100 * pack.last["soc"]) if verdict.charge and pack.knows_charge else None
         return [pack.pack_id, Badge(verdict.state.words, verdict.state.tone), reason, held, full]
 
     counts = Counter(verdict.state for verdict in verdicts)
@@ -76,16 +68,12 @@ def _overview(verdicts: Sequence[Verdict], charted: int) -> list[Block]:
 
 def _answers(verdict: Verdict) -> list[tuple[str, str]]:
     pack, last = verdict.pack, verdict.pack.last
-    seen = f"{last['cells']:,} cells in series, over {span(pack.use.recorded_s)}"
+    seen = f"{last['cells']:,} cells in series, over {duration(pack.use.recorded_s)}"
     until = f" up to {moment(last['time'])}" if is_date(last["time"]) else ""
     return [*verdict.answers(), ("Recording", f"{seen}{until}.")]
 
 
 def _cells(verdict: Verdict, history: History) -> list[Block]:
-    pack, faults = verdict.pack, defaultdict[str, list[str]](list)
-    for fault in verdict.faults:
-        for cell_id in fault.cell_ids:
-            faults[cell_id].append(fault.kind)
     marked, cells = verdict.singled_out(), verdict.side_by_side()
     spread = history.differences(marked[:_MAX_SINGLED_OUT]) | {"voltage": history.voltage_spread()}
     blocks: list[Block] = [Heading("Cells side by side")]
@@ -94,43 +82,39 @@ def _cells(verdict: Verdict, history: History) -> list[Block]:
     return [
         *blocks,
         View("pack", {"part": "cells", **cells}),
-        _cell_table(pack, cells, faults, marked),
+        _cell_table(cells, verdict.faults_by_cell(), marked),
         Heading("Spread over time"),
         View("pack", {"part": "spread", **spread}),
     ]
 
 
-def _cell_table(
-    pack: PackRun, cells: Record, faults: dict[str, list[str]], marked: Sequence[str]
-) -> Table:
+def _cell_table(cells: Record, faults: Sequence[list[str]], marked: Sequence[int]) -> Table:
     def scaled(name: str, k: int, factor: float, digits: int) -> Figure | None:
         return None if cells[name][k] is None else Figure(f"{factor * cells[name][k]:z.{digits}f}")
 
     def row(k: int) -> list[object]:
-        ah, sigma_ah, kinds = cells["capacity_ah"][k], cells["capacity_sigma_ah"][k], faults[ids[k]]
+        ah, sigma_ah, kinds = cells["capacity_ah"][k], cells["capacity_sigma_ah"][k], faults[k]
         found: object = "" if ah else Badge("Not read", "quiet")
         if kinds:
-            label = WORDINGS[kinds[0]].label + (f" +{len(kinds) - 1}" if kinds[1:] else "")
-            found = Badge(label, "critical" if ids[k] in marked else "warning")
+            label = label_of(kinds[0]) + (f" +{len(kinds) - 1}" if kinds[1:] else "")
+            found = Badge(label, "critical" if k + 1 in marked else "warning")
         held = Figure(f"{amount(ah)} ± {amount(2 * sigma_ah, ah)}") if ah and sigma_ah else None
         figures = ("soc", 100, 0), ("resistance_in_pack", 1, 2), ("leak_per_day", 100, 2)
         return [str(k + 1), found, held, *(scaled(n, k, by, digits) for n, by, digits in figures)]
 
-    ids, note = list(pack.cells), ""
-    order = sorted(range(len(ids)), key=lambda k: ids[k] not in marked)
-    if len(ids) > _MAX_CELL_ROWS:
+    count, note = len(faults), ""
+    order = sorted(range(count), key=lambda k: k + 1 not in marked)
+    if count > _MAX_CELL_ROWS:
         ah = cells["capacity_ah"]
-        order.sort(key=lambda k: (ids[k] not in marked, not faults[ids[k]], ah[k] or -math.inf))
+        order.sort(key=lambda k: (k + 1 not in marked, not faults[k], ah[k] or -math.inf))
         order = order[: _MAX_CELL_ROWS // 2]
-        note = f"{len(order)} of the {len(ids)} cells: any with a fault, and then the smallest."
+        note = f"{len(order)} of the {count} cells: any with a fault, and then the smallest."
     columns = ["Cell", "Fault", "Capacity (Ah)", "Charge (%)", "Resistance (ratio)", "Leak (%/day)"]
     return Table(columns, [row(k) for k in order], "At the end of the recording", note)
 
 
 def _alerts(pack: PackRun) -> Block:
-    by_kind: dict[str, list[Episode]] = defaultdict(list)
-    for episode in pack.episodes:
-        by_kind[episode.alert["kind"]].append(episode)
+    by_kind = pack.episodes_by_kind()
     run_outs, items = by_kind.pop("eod_imminent", []), []
     order = {kind: place for place, kind in enumerate(WORDINGS)}
     for kind in sorted(by_kind, key=lambda kind: order.get(kind, len(order))):

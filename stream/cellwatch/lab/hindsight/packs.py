@@ -8,8 +8,8 @@ import orjson
 
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import Record
-from cellwatch.web.verdict.facts import Episode, PackCell, PackRun
-from cellwatch.web.verdict.judge import Verdict, judge, rank
+from cellwatch.verdict.facts import Episode, PackCell, PackRun, Use, cell_ids_of, profile_of
+from cellwatch.verdict.judge import Verdict, judge, rank
 from cellwatch.wire.folder import lines_of
 
 _READ_BYTES = 1 << 22
@@ -24,15 +24,13 @@ def read_packs(folder: Path, profiles: ProfileSet) -> list[PackRun]:
     packs: dict[str, PackRun] = {}
     for record in records_in(folder, "packs"):
         if (pack_id := record["pack_id"]) not in packs:
-            # A profile is chosen by cell id, and a string is its own one cell.
-            profile = profiles.of(f"{pack_id}/1" if record["cells_read"] else pack_id)
+            profile = profile_of(pack_id, Use().after(record), profiles)
             packs[pack_id] = PackRun(pack_id, profile, record)
         packs[pack_id].last, packs[pack_id].use = record, packs[pack_id].use.after(record)
     if not packs:
         return []
     for pack in packs.values():
-        numbers = () if pack.is_string else range(1, pack.last["cells"] + 1)
-        pack.cells = {f"{pack.pack_id}/{number}": PackCell() for number in numbers}
+        pack.cells = {cell_id: PackCell() for cell_id in cell_ids_of(pack.last, pack.use)}
     cells = {cell_id: cell for pack in packs.values() for cell_id, cell in pack.cells.items()}
     for record in records_in(folder, "cycles"):
         if record["cell_id"] in cells and record.get("pack_id"):
@@ -46,10 +44,10 @@ def read_packs(folder: Path, profiles: ProfileSet) -> list[PackRun]:
 
 
 def _gather_alerts(folder: Path, packs: list[PackRun]) -> None:
-    pack_of = {cell_id: pack for pack in packs for cell_id in pack.cells or [pack.pack_id]}
+    owners = {cell_id: pack for pack in packs for cell_id in pack.cells or [pack.pack_id]}
     firing: dict[str, Episode] = {}
     for alert in records_in(folder, "alerts"):
-        if (pack := pack_of.get(alert["cell_id"])) and alert["state"] == "firing":
+        if (pack := owners.get(alert["cell_id"])) and alert["state"] == "firing":
             firing[alert["id"]] = Episode(alert)
             pack.episodes.append(firing[alert["id"]])
         elif episode := firing.pop(alert["id"], None):

@@ -14,11 +14,11 @@ from cellwatch.lab.hindsight.recording import CHARTED, Cell, Recording
 from cellwatch.lab.hindsight.scores import BASELINE, CURVE_POINTS, HEADLINE, Score, score_cells
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import Record
+from cellwatch.verdict.judge import Verdict
+from cellwatch.verdict.wordings import label_of
+from cellwatch.verdict.words import method_label
 from cellwatch.web.page import Badge, Block, Chart, Heading, Table, Tiles, View, moment, write_page
 from cellwatch.web.planning.blocks import planning_blocks
-from cellwatch.web.verdict.judge import Verdict
-from cellwatch.web.verdict.wordings import label_of
-from cellwatch.web.words import method_label
 
 # These keep the page's size, and the time to write it, about the same for any recording.
 MAX_ESTIMATES = 300_000

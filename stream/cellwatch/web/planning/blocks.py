@@ -4,10 +4,11 @@ import math
 from datetime import UTC, datetime
 
 from cellwatch.fleet.planning import DAY_S
+from cellwatch.model.durations import CALENDAR, duration
 from cellwatch.model.records import Record
-from cellwatch.model.samples import pack_of
 from cellwatch.slow.pack.life import COOLER_K, LOWER_TOP_SOC, MAX_DAYS
 from cellwatch.slow.pack.prior import YEAR_DAYS
+from cellwatch.verdict.members import short_name
 from cellwatch.web.page import Answers, Block, Figure, Heading, Table, is_date
 
 REPORT_ROWS = 200
@@ -133,8 +134,7 @@ def _packs(packs: list[Record], most: int) -> Table:
 
 
 def _ending_cell(pack: Record) -> str | None:
-    place = pack_of(pack["ending_cell"] or "")
-    return str(place[1]) if place and place[0] == pack["pack_id"] else pack["ending_cell"]
+    return pack["ending_cell"] and short_name(pack["ending_cell"], pack["pack_id"])
 
 
 def _dates(pack: Record) -> tuple[str, str, str]:
@@ -158,7 +158,4 @@ def _date(pack: Record, time: float | None) -> str:
 
 
 def _span(days: float) -> str:
-    for unit, each in ("years", YEAR_DAYS), ("months", YEAR_DAYS / 12):
-        if days >= 2 * each:
-            return f"{days / each:.0f} {unit}"
-    return f"{days:.0f} day{'s' * (round(days) != 1)}"
+    return duration(days * DAY_S, CALENDAR)

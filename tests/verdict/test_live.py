@@ -5,7 +5,7 @@ import pytest
 from cellwatch.config.profiles import load_profile
 from cellwatch.model.profile import ProfileSet
 from cellwatch.web.fleet_view import FleetView
-from tests.lab.hindsight.test_verdict import LFP, judged, pack
+from tests.verdict.test_judge import LFP, judged, pack
 
 NMC = ProfileSet(load_profile("generic-nmc", capacity_ah=100))
 

@@ -3,7 +3,7 @@
 import orjson
 
 from cellwatch.alerts.record import SEVERITY
-from cellwatch.web.verdict.wordings import label_of
+from cellwatch.verdict.wordings import label_of
 
 _METHODS = {
     "headline": "cellwatch",

@@ -4,10 +4,12 @@ import functools
 from collections.abc import Iterable, Iterator, Mapping
 
 from cellwatch.config.profiles import load_profile
+from cellwatch.model.durations import duration
 from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.records import Record
-from cellwatch.web.verdict.facts import Episode, PackCell, PackRun, Use
-from cellwatch.web.verdict.judge import LEAST_DAYS, State, Verdict, number_of, span
+from cellwatch.verdict.doubts import LEAST_DAYS
+from cellwatch.verdict.facts import Episode, PackCell, PackRun, Use, profile_of
+from cellwatch.verdict.judge import State, Verdict
 
 _NEEDED = (
     *("soc", "soc_sigma", "capacity_ah", "capacity_sigma_ah", "soh"),
@@ -28,7 +30,7 @@ def watched_pack(
     last |= {"cells": record.get("cells") or 1, "cells_read": record.get("cells_read") or 0}
     if not (last["capacity_ah"] and last["soh"]) or min(last["capacity_ah"], last["soh"]) < 1e-9:
         last["capacity_ah"] = last["soh"] = None
-    given = profiles.of(pack_id if use.is_string else f"{pack_id}/1") if profiles else None
+    given = profile_of(pack_id, use, profiles) if profiles else None
     profile = _profile(last, health, given)
     episodes = list(_episodes(alerts, record["time"], set(cells) or {pack_id}))
     return PackRun(pack_id, profile, last, use, dict(cells), episodes, True, profile is given)
@@ -38,7 +40,7 @@ def in_words(verdict: Verdict, silent_s: float | None) -> Record:
     """A pack that is silent is not known to be healthy any more. Its faults still stand."""
     state, reason, advice = verdict.state, verdict.reason, verdict.advice
     if silent_s is not None and state > State.NEEDS_ATTENTION:
-        reason = f"nothing has been heard for {span(silent_s)}"
+        reason = f"nothing has been heard for {duration(silent_s)}"
         advice = "Check the gateway and its network."
         return {"state": "Silent", "tone": "warning", "reason": reason, "advice": advice}
     return {"state": state.words, "tone": state.tone, "reason": reason, "advice": advice}
@@ -46,12 +48,12 @@ def in_words(verdict: Verdict, silent_s: float | None) -> Record:
 
 def details(verdict: Verdict) -> Record:
     """The verdict's sentences, and the cells side by side: None for a string."""
-    pack, faults = verdict.pack, verdict.faults
+    pack = verdict.pack
     cells = verdict.side_by_side() | {
         **{name: pack.of_cells(name) for name in ("voltage_v", "temperature_c")},
-        "faults": [[f.kind for f in faults if cell_id in f.cell_ids] for cell_id in pack.cells],
+        "faults": verdict.faults_by_cell(),
         "replaced": [cell.replaced for cell in pack.cells.values()],
-        "singled_out": list(map(number_of, verdict.singled_out())),
+        "singled_out": verdict.singled_out(),
         "settled": verdict.state != State.CANNOT_TELL,
     }
     return {"answers": verdict.answers(), "side_by_side": cells if pack.cells else None}

@@ -1,10 +1,10 @@
-"""Whether a record is enough like its schema for the pages: a topic can hold anything."""
+"""Whether a record is enough like its schema to be shown or told: a topic can hold anything."""
 
 from typing import Annotated, Any
 
 import msgspec
 
-from cellwatch.model.samples import MOST_PACK_CELLS
+from cellwatch.model.ids import MOST_PACK_CELLS
 
 # The streams that the pages show, each with the field that says whose a record is.
 KEYS = {
@@ -40,7 +40,7 @@ _SHAPES = {
     ),
     "alerts": _shape(
         dict.fromkeys(("cell_id", "id", "kind", "severity", "state", "message"), str),
-        "time",
+        time=_Time | None,
         cells=list[str] | None,
         pack_id=str | None,
         figures=dict[str, Any] | None,

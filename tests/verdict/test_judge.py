@@ -7,8 +7,8 @@ from cellwatch.config.profiles import load_profile
 from cellwatch.lab.hindsight import packs
 from cellwatch.lab.hindsight.packs import verdicts_of
 from cellwatch.model.profile import ProfileSet
-from cellwatch.web.verdict.judge import State
-from cellwatch.web.verdict.wordings import WORDINGS
+from cellwatch.verdict.judge import State
+from cellwatch.verdict.wordings import WORDINGS
 from cellwatch.wire.folder import writing_records
 
 LFP = ProfileSet(load_profile("generic-lfp", capacity_ah=100))
@@ -123,3 +123,19 @@ def test_wrong_settings_withhold_the_verdict_but_not_a_danger(tmp_path, name, ra
     (verdict,) = judged(tmp_path, pack(alerts=["thermal_runaway"]), profiles=profiles)
     assert verdict.state == State.CANNOT_TELL and not verdict.capacity
     assert check in verdict.checks[0] and "not hot" in verdict.advice
+
+
+@pytest.mark.parametrize(
+    ("kind", "what"),
+    [
+        ("thermal_runaway", "heated themselves"),
+        ("power_fade", "have lost much of their power"),
+        ("eol_approaching", "are near the end of their life"),
+    ],
+)
+def test_a_fault_of_two_cells_is_told_in_the_plural(tmp_path, kind, what):
+    run = pack(alerts=[kind])
+    run["alerts"][0]["cells"] = ["p/3", "p/1"]
+    (verdict,) = judged(tmp_path, run)
+    assert verdict.reason == f"cells 1 and 3 {what}"
+    assert verdict.faults_by_cell() == [[kind], [], [kind], []]

@@ -1,0 +1,1 @@
+"""From records to the facts and sentences that the terminal, pages, reports and messages show."""
