@@ -96,7 +96,12 @@ def test_a_table_of_a_pack_gives_what_its_messages_do(van, form):
 
 @pytest.mark.parametrize(
     ("voltages", "said"),
-    [([[3.7, 3.7], [3.7]], "one length"), ([3.7, 3.7], "a list"), ([[3.7]], "equally long")],
+    [
+        ([[3.7, 3.7], [3.7]], "one length"),
+        ([3.7, 3.7], "a list"),
+        ([[3.7]], "equally long"),
+        ([[], []], "a list"),
+    ],
 )
 def test_a_pack_of_the_wrong_shape_is_refused(voltages, said):
     table = {"time": [0, 1], "current_a": [0, 0], "cell_voltages_v": voltages}

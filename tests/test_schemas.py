@@ -84,7 +84,7 @@ def test_every_kind_of_alert_is_listed():
 def test_the_telemetry_examples_are_read_and_what_we_send_is_valid(run):
     examples, check = schema("telemetry")["examples"], validator("telemetry")
     decoded = Decoder(InputSettings()).decode_parsed(examples)
-    assert decoded.readings.ids == ["c17", "c18", "c18", "p1/1", "p1/2", "p1/3", "p1/3", "p1"]
+    assert decoded.readings.ids == ["c17", "c18", "c18", "p1", "p1/3", "p1"]
     sent = [json.loads(value) for _, value in to_messages(decoded.readings)]
     for message in [*examples, *sent, *lines(run / "cells.jsonl")[:20]]:
         check.validate(message)

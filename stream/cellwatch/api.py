@@ -135,7 +135,7 @@ def _grid(table: Any, names: set[Any], name: str) -> np.ndarray | None:
     """A column for each cell, or None if the table has no such values."""
     if name in names:
         lines = [_numbers(name, line) for line in np.asarray(table[name], object)]
-        if {line.ndim for line in lines} - {1} or len({len(line) for line in lines}) > 1:
+        if any(line.shape != (lines[0].size,) or not line.size for line in lines):
             raise CellwatchError(f"column {name} must have a list of one length in each row")
         return np.array(lines) if lines else np.zeros((0, 1))
     try:

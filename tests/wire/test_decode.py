@@ -67,10 +67,14 @@ def test_a_frame_of_a_pack_and_a_series_pack_as_one_unit():
     frame = PACK | {"time": [1, 2], "cell_voltages_v": [[3.3, 3.1], [3.2, 3.0]]}
     unit = without(PACK, "cell_voltages_v") | {"voltage_v": 52.0, "cell_temperatures_c": [20, 30]}
     decoded = decode(frame, unit)
-    assert decoded.readings.ids == ["p/1", "p/2", "p/1", "p/2", "p"]
+    assert decoded.readings.ids == ["p"] * 3 and decoded.readings.rows["cells"].tolist() == [
+        2,
+        2,
+        0,
+    ]
     assert columns(decoded, "voltage_v") == [[3.3, 3.1, 3.2, 3.0, 52]]
     assert decoded.readings.rows["temperature_c"][-1] == 30
-    assert decoded.message.tolist() == [0, 0, 0, 0, 1]
+    assert decoded.message.tolist() == [0, 0, 1]
 
 
 def test_telegraf_singly_and_in_batches():
@@ -91,7 +95,7 @@ def test_names_units_and_sign_come_from_the_settings():
         temperature_unit="F",
         current_positive="charge",
     )
-    assert decoded.readings.rows[0].tolist()[:4] == (1.5, 3.712, -2.01, pytest.approx(37))
+    assert by_cell(decoded.readings).rows[0].tolist()[:4] == (1.5, 3.712, -2.01, pytest.approx(37))
 
 
 @pytest.mark.parametrize(
@@ -175,7 +179,7 @@ def test_messages_at_the_limits_are_taken():
         PACK | {"cell_voltages_v": [3] * 2000},
         SAMPLE | {"time": [1] * 100_000},
     )
-    assert (len(decoded.readings), decoded.rejected) == (102_001, [])
+    assert (decoded.readings.count_samples(), decoded.rejected) == (102_001, [])
 
 
 def test_one_bad_time_costs_only_its_sample_of_a_frame():

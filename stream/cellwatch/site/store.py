@@ -31,9 +31,8 @@ _TABLES = (
     )""",
 )
 _PAGE = 1000
-_NO_LIMITS = InputSettings().model_copy(  # the journal has been held to the site's own
-    update=dict.fromkeys(("max_id_length", "max_pack_cells", "max_message_bytes"), 2**30)
-)
+# The journal has been held to the site's own limits.
+_NO_LIMITS = InputSettings(max_id_length=1000, max_pack_cells=2**30, max_message_bytes=2**30)
 
 
 class Store:

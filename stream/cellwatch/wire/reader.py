@@ -171,8 +171,9 @@ class Reader:
         if not readable.all():
             left_out.append(Refusal("bad_shape", "No cell voltage of the pack is a number.", owner))
         usable &= readable
-        if usable.any():
-            parse_id(cell_id_of(owner, voltages.shape[1]), self.settings.max_id_length)
+        if not usable.any():
+            return Readings([], rows[usable]), left_out
+        parse_id(cell_id_of(owner, voltages.shape[1]), self.settings.max_id_length)
         whole = packs.with_cells([owner] * len(rows), rows, voltages, temperatures)
         return whole if usable.all() else whole.take(usable.nonzero()[0]), left_out
 

@@ -258,7 +258,7 @@ def test_an_end_of_life_alert_keeps_its_cells_id_and_its_pack():
         bench.partition.state.slow,
         alert_record("p/2", 0, "eol_reached", 1, True, "", {}, "p"),
     )
-    slow.touch(["p/2"], time.time())
+    slow.touch(slow.table.slot("p/2"), time.time())
     slow.note([fired])
     bench.finish().restart()
     assert bench.partition.state.firing() == {"eol_reached": 1}

@@ -5,6 +5,7 @@ from cellwatch import load_profile
 from cellwatch.errors import CellwatchError
 from cellwatch.sources.simulator.faults import Fault
 from cellwatch.sources.simulator.pack import SimulatedPack
+from tests.readings import by_cell
 
 DAY = 1440
 LFP, NMC = (load_profile(f"generic-{name}", capacity_ah=100.0) for name in ("lfp", "nmc"))
@@ -120,7 +121,7 @@ def test_the_sensors_err_by_what_the_pack_says():
 @pytest.mark.parametrize("cells", [2, 400])
 def test_samples_are_the_cells_of_each_reading(cells):
     readings = SimulatedPack(LFP, "p", cells).advance(3)
-    samples = readings.readings()
+    samples = by_cell(readings.readings())
     assert samples.ids == [f"p/{n}" for n in range(1, cells + 1)] * 3
     assert np.array_equal(samples.rows["voltage_v"], readings.cell_voltages_v.ravel())
     assert samples.rows["time"][::cells].tolist() == [0, 60, 120]
