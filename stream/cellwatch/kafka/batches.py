@@ -1,4 +1,4 @@
-"""Reading a partition in whole batches. Every use of aiokafka's consumer internals is here.
+"""Reading a partition in whole batches.
 
 aiokafka's own `getmany` builds an object for each message, which costs more than parsing it. It
 does not say which offsets a fetch covered, so a gap left by a transaction looks like a loss. And
@@ -15,10 +15,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
-from aiokafka.consumer.fetcher import FetchError
 from aiokafka.protocol.metadata import MetadataRequest
 
 from cellwatch.errors import CellwatchError
+from cellwatch.kafka.insides import client_of, take_fetches
 
 _ABORT = b"\x00\x00"  # the type in a transaction marker's key
 _SILENCE_S = 60
@@ -102,56 +102,11 @@ async def fetch(
 
     The consumer must have auto_offset_reset="none".
     """
-    consumer._coordinator.check_errors()
-    fetcher, subscriptions = consumer._fetcher, consumer._subscription
-    if fetcher.error_future.done():
-        fetcher.error_future.result()
-    # Else a slow batch makes it poll the idle partitions alone, while the busy ones wait.
-    fetcher._prefetch_backoff = 5.0
-    with subscriptions.fetch_context():
-        if subscriptions.reassignment_in_progress:
-            await asyncio.sleep(timeout_s)
-            return []
-        _aim(consumer, wanted)
-        if not fetcher._records:
-            on_wait()
-            waiter = fetcher._create_fetch_waiter()
-            await asyncio.wait([waiter], timeout=timeout_s)
-            waiter.cancel()
-    results = dict(fetcher._records)
-    fetcher._records.clear()
-    batches, missing = [], []
-    for source, result in results.items():
-        if isinstance(result, FetchError):
-            if isinstance(result._error, errors.OffsetOutOfRangeError):
-                if result._error.args[0][source] == wanted.get(source):
-                    missing.append(source)
-            elif not isinstance(result._error, errors.NoOffsetForPartitionError):
-                result.check_raise()
-        elif result.check_assignment(source) and source in wanted:
-            raw = result._partition_records
-            batch = unpack(source, raw.next_fetch_offset, raw._records, raw._aborted_transactions)
-            raw._records = None  # `raw` is in a cycle, and would keep the fetch until a collection
-            result._assignment.state_value(source).consumed_to(batch.end)
-            batches.append(batch)
-    if results:
-        fetcher._notify(fetcher._wait_consume_future)
+    batches, missing = await take_fetches(consumer, wanted, timeout_s, on_wait, unpack)
     if missing:
         first = await consumer.beginning_offsets(missing)
         batches += [Batch(source, wanted[source], first[source], lost=True) for source in missing]
     return batches
-
-
-def _aim(consumer: AIOKafkaConsumer, wanted: Mapping[TopicPartition, int]) -> None:
-    for source in consumer.assignment():
-        state = consumer._subscription.subscription.assignment.state_value(source)
-        position = state.position if state.has_valid_position else None
-        if position != (offset := wanted.get(source, position or 0)):
-            consumer.seek(source, offset)
-        if source not in wanted:
-            consumer.pause(source)
-        elif state.paused:
-            consumer.resume(source)
 
 
 async def read(
@@ -184,7 +139,7 @@ async def read(
 
 async def count_partitions(consumer: AIOKafkaConsumer, topics: list[str]) -> dict[str, int]:
     """As a broker has them now; 0 for a topic that does not exist."""
-    client, request = consumer._client, MetadataRequest(topics, allow_auto_topic_creation=False)
+    client, request = client_of(consumer), MetadataRequest(topics, allow_auto_topic_creation=False)
     nodes = [broker.nodeId for broker in client.cluster.brokers()]
     for node in random.sample(nodes, len(nodes)):
         with contextlib.suppress(errors.KafkaError, TimeoutError):  # another may be up

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 import logging
 import socket
 import ssl
@@ -11,14 +10,13 @@ import time
 from collections.abc import AsyncIterator, Coroutine, Iterator
 from typing import Any, TypeVar
 
-import aiokafka.client
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.conn import create_conn
-from aiokafka.producer.message_accumulator import BatchBuilder
 from aiokafka.protocol.metadata import MetadataRequest
 
 from cellwatch.config.kafka import KafkaSettings, split_address
 from cellwatch.errors import CellwatchError
+from cellwatch.kafka.insides import new_batch, stop_sending
 from cellwatch.kafka.requests import topic_settings
 from cellwatch.kafka.tokens import NoToken, tokens_for
 
@@ -30,12 +28,6 @@ _REFUSALS = (
     errors.SaslAuthenticationFailed,
     errors.UnsupportedSaslMechanismError,
     errors.IllegalSaslStateError,
-)
-
-# By default a client that asks about a topic has the broker create it, with the broker's settings.
-# A deleted changelog would come back uncompacted. aiokafka has no option for this.
-aiokafka.client.MetadataRequest = functools.partial(
-    MetadataRequest, allow_auto_topic_creation=False
 )
 
 
@@ -102,6 +94,8 @@ def connection(kafka: KafkaSettings) -> dict[str, Any]:
 class Producer(AIOKafkaProducer):
     """Knows how large a batch each topic takes."""
 
+    new_batch = new_batch
+
     def __init__(self, message_bytes: int | None, **options: Any) -> None:
         super().__init__(**options)
         self._message_bytes = message_bytes
@@ -124,10 +118,6 @@ class Producer(AIOKafkaProducer):
                     [BATCH_BYTES, *(fitted(int(n)) for n in limits if n)]
                 )
         return self._batch_bytes[topic]
-
-    def new_batch(self, size: int) -> BatchBuilder:
-        self._message_accumulator._batch_size = size
-        return self.create_batch()
 
 
 def fitted(message_bytes: int) -> int:
@@ -177,7 +167,7 @@ async def close(client: Any) -> None:
     stopping.add_done_callback(lambda task: task.cancelled() or task.exception())
     await asyncio.wait([stopping], timeout=2)
     if not stopping.done() and isinstance(client, AIOKafkaProducer):
-        client._sender.sender_task.cancel()  # `stop` waits for it, and then closes the sockets
+        stop_sending(client)  # `stop` waits for it, and then closes the sockets
 
 
 @contextlib.contextmanager

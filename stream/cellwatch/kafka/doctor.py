@@ -22,6 +22,7 @@ from cellwatch.errors import CellwatchError
 from cellwatch.kafka import topics
 from cellwatch.kafka.changelog import TRANSACTION_MS, writer_id
 from cellwatch.kafka.client import BATCH_BYTES, fitted
+from cellwatch.kafka.insides import client_of
 from cellwatch.kafka.requests import UNSUPPORTED, Config, broker_settings, has_members
 from cellwatch.kafka.worker.assignor import PROTOCOL
 
@@ -78,8 +79,8 @@ async def first_fault(settings: Settings) -> str:
 async def check_cluster(settings: Settings) -> list[Finding]:
     kafka = settings.kafka
     async with topics.administer(kafka) as admin:  # which tries each advertised address
-        brokers = len(admin._client.cluster.brokers())
-        checks = _Cluster(admin, settings, await broker_settings(admin._client), brokers)
+        brokers = len(client_of(admin).cluster.brokers())
+        checks = _Cluster(admin, settings, await broker_settings(client_of(admin)), brokers)
         reached = f"Kafka at {kafka.broker} has {_count(brokers, 'broker')}, and each is reached"
         found = await asyncio.gather(checks.transactions(), checks.group())
         return [Finding("ok", reached), *found[0], *found[1]]
@@ -89,7 +90,8 @@ class _Cluster:
     def __init__(
         self, admin: AIOKafkaAdminClient, settings: Settings, told: Config, brokers: int
     ) -> None:
-        self._admin, self._client, self._told, self._brokers = admin, admin._client, told, brokers
+        self._admin, self._client, self._told = admin, client_of(admin), told
+        self._brokers = brokers
         self._kafka, self._session_s = settings.kafka, settings.worker.session_s
 
     async def transactions(self) -> list[Finding]:
@@ -217,7 +219,7 @@ async def _check_as_a_worker_would(kafka: KafkaSettings, sound: bool) -> list[Fi
         return []
     async with topics.administer(kafka) as admin:
         counts = await topics.partition_counts(admin, kafka)
-        topics.check_settings(kafka, await topics.settings_of(admin._client, kafka, counts))
+        topics.check_settings(kafka, await topics.settings_of(client_of(admin), kafka, counts))
         if not (missing := [name for name in topics.TOPICS if name not in counts]):
             await topics.check_counts(kafka, counts)
             return [
@@ -241,8 +243,8 @@ async def check_topics(kafka: KafkaSettings) -> list[Finding]:
         ours = {
             n: described[kafka.topic(n)] for n in topics.TOPICS if described.get(kafka.topic(n))
         }
-        told = await topics.settings_of(admin._client, kafka, ours) if ours else {}
-        brokers = len(admin._client.cluster.brokers())
+        told = await topics.settings_of(client_of(admin), kafka, ours) if ours else {}
+        brokers = len(client_of(admin).cluster.brokers())
         wanted = kafka.replication or max(min(3, brokers), await topics.usual_copies(admin))
     findings, few, stuck = [], [], []
     for name, partitions in ours.items():

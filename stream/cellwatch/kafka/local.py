@@ -76,8 +76,8 @@ class LocalBroker:
         self._listeners = {"PLAINTEXT": self.port, **(listeners or {})}
         self._properties = properties or {}
         self._first: LocalBroker = joins or self
-        self._cluster = "c" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
-        self._controller = f"{HOST}:{free_port()}"
+        self.cluster_id = "c" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
+        self.controller = f"{HOST}:{free_port()}"
         self._format_args = format_args
         self._java = [find_java(), *_JVM, "-cp", str(find_jars() / "*"), *java_args]
 
@@ -102,7 +102,7 @@ class LocalBroker:
             raise CellwatchError(f"cannot write in {self.folder}: {error.strerror}") from error
         try:
             if not (self.folder / "data" / "meta.properties").exists():
-                cluster = self._first._cluster
+                cluster = self._first.cluster_id
                 tool = ["kafka.tools.StorageTool", "format", "-t", cluster, "-c", settings]
                 if self._launch(*tool, *self._format_args).wait():
                     raise self.failure()
@@ -135,7 +135,7 @@ class LocalBroker:
         return CellwatchError(f"the broker failed: {(causes or lines or ['no output'])[-1][:400]}")
 
     def _write_settings(self) -> str:
-        controller = self._first._controller
+        controller = self._first.controller
         served = ",".join(f"{name}://{HOST}:{port}" for name, port in self._listeners.items())
         protocols = ",".join(f"{name}:{name}" for name in self._listeners)
         properties = {

@@ -14,7 +14,6 @@ from collections.abc import Callable
 from typing import Any
 from urllib.parse import quote_plus, urlencode
 
-import aiokafka.conn
 import orjson
 from aiokafka import errors
 from aiokafka.abc import AbstractTokenProvider
@@ -37,18 +36,6 @@ class NoToken(errors.KafkaConnectionError):
     def __init__(self, cause: str, *, final: bool = False) -> None:
         super().__init__(cause)
         self.final = final  # trying again will not help until someone acts
-
-
-class _Authenticator(aiokafka.conn.OAuthAuthenticator):
-    """aiokafka's takes the broker's objection to a token (RFC 7628, 3.2.2) for consent."""
-
-    async def step(self, payload: bytes | None) -> Any:
-        if payload and b'"status"' in payload:
-            raise errors.SaslAuthenticationFailed(payload.decode(errors="replace"))
-        return await super().step(payload)
-
-
-aiokafka.conn.OAuthAuthenticator = _Authenticator
 
 
 class Tokens(AbstractTokenProvider):

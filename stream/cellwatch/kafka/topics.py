@@ -13,6 +13,7 @@ from cellwatch.config.kafka import LEAST_MESSAGE_BYTES, KafkaSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.batches import count_partitions
 from cellwatch.kafka.client import connection, explained, new_consumer, reach_all, started
+from cellwatch.kafka.insides import client_of
 from cellwatch.kafka.requests import Config, broker_settings, topic_settings
 
 log = logging.getLogger(__name__)
@@ -75,7 +76,7 @@ async def usual_copies(admin: AIOKafkaAdminClient) -> int:
     for topic in await admin.describe_topics():
         if topic["topic"] == "__consumer_offsets" and topic["partitions"]:
             return min(_COPIES, len(topic["partitions"][0]["replicas"]))
-    told = await broker_settings(admin._client)
+    told = await broker_settings(client_of(admin))
     return min(_COPIES, int(told.get("offsets.topic.replication.factor", 1)))
 
 
@@ -237,7 +238,7 @@ def check_settings(kafka: KafkaSettings, told: Mapping[str, Config]) -> None:
 
 async def check_cleanup(kafka: KafkaSettings) -> None:
     async with administer(kafka) as admin:
-        told = await settings_of(admin._client, kafka, _POLICY_MATTERS)
+        told = await settings_of(client_of(admin), kafka, _POLICY_MATTERS)
     if untold := [kafka.topic(name) for name in _POLICY_MATTERS if name not in told]:
         log.warning("the broker does not tell the cleanup.policy of %s", ", ".join(untold))
     check_settings(kafka, told)

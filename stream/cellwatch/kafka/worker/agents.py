@@ -10,6 +10,7 @@ from typing import Any
 from aiokafka import TopicPartition, errors
 
 from cellwatch.kafka.batches import Batch
+from cellwatch.kafka.insides import client_of
 from cellwatch.kafka.topics import TOPICS, check_settings, settings_of
 from cellwatch.kafka.worker.context import Context
 from cellwatch.kafka.worker.driver import AsIs, BatchApp
@@ -73,7 +74,7 @@ class Worker:
             await asyncio.sleep(max(settings.worker.checkpoint_s, 2))
             with contextlib.suppress(errors.KafkaError):  # the broker is away
                 await check_inputs(settings.kafka, self.partitions())
-                told = await settings_of(self.context.probe._client, settings.kafka, TOPICS)
+                told = await settings_of(client_of(self.context.probe), settings.kafka, TOPICS)
                 check_settings(settings.kafka, told)
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
