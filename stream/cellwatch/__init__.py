@@ -28,4 +28,7 @@ def __getattr__(name: str) -> object:
     # On first use, so that `cellwatch --help` need not import numba.
     if name not in _MODULES:
         raise AttributeError(f"module 'cellwatch' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"cellwatch.{_MODULES[name]}"), name)
+    try:
+        return getattr(importlib.import_module(f"cellwatch.{_MODULES[name]}"), name)
+    except AttributeError as error:  # which Python would take for a missing name, and hide
+        raise ImportError(f"cellwatch.{name} failed to load: {error}") from error

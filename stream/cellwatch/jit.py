@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
 from numba.extending import register_jitable
 
@@ -68,6 +69,8 @@ def kernel(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls, and cache it with all the kernels it uses."""
+    if config.DISABLE_JIT:
+        return cast(F, _interpreted(function))
     before = config.CACHE_DIR
     config.CACHE_DIR = _cache_dir(function.__module__.split(".")[1])
     try:
@@ -76,6 +79,38 @@ def entry(function: F) -> F:
         config.CACHE_DIR = before
     compiled.compile = _not_collecting()(compiled.compile)  # type: ignore[method-assign]
     return cast(F, compiled)
+
+
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under NUMBA_DISABLE_JIT=1, for a debugger. As when compiled, numbers overflow in silence."""
+    quiet = np.errstate(all="ignore")(function)
+    return functools.wraps(function)(lambda *values: quiet(*map(_as_compiled, values)))
+
+
+def _as_compiled(value: Any) -> Any:
+    """numba computes in 64 bits, where numpy would keep to the width of what is stored."""
+    if isinstance(value, np.ndarray | np.void):
+        return _Record(value) if isinstance(value, np.void) else value.view(_Array)
+    narrow = isinstance(value, np.number) and value.itemsize < 8
+    return (np.float64 if value.dtype.kind == "f" else np.int64)(value) if narrow else value
+
+
+class _Array(np.ndarray):
+    def __getitem__(self, key: Any) -> Any:
+        return _as_compiled(super().__getitem__(key))
+
+
+class _Record:
+    """Fields as attributes. On numpy's own `record`, methods hide fields such as `mean`."""
+
+    def __init__(self, record: np.void) -> None:
+        vars(self)["_record"] = record
+
+    def __getattr__(self, name: str) -> Any:
+        return _as_compiled(self._record[name])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._record[name] = value
 
 
 @contextlib.contextmanager

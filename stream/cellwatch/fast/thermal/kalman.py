@@ -43,7 +43,7 @@ class ThermalFilter(Struct):
     p_ee: float
 
 
-_DTYPE = ThermalFilter.dtype
+_DTYPE = np.dtype((np.record, ThermalFilter.dtype))  # has attributes when not compiled, too
 
 
 @kernel

@@ -13,7 +13,7 @@ from cellwatch.model.compiled import Model
 from cellwatch.model.struct import Rows
 
 MAX_POINTS = 24_000
-_BRANCHES = circuit.Branches.dtype
+_BRANCHES = np.dtype((np.record, circuit.Branches.dtype))  # has attributes when not compiled, too
 
 
 class Place(NamedTuple):
