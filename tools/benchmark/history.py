@@ -25,6 +25,7 @@ _OF_THE_PACK = (*_SHARED, "capacity_sigma_ah", "soh", "energy_wh", "imbalance_ah
 _OF_THE_PACK += ("cell_voltage_min_v", "cell_voltage_max_v")
 # The seconds until the first chart is on the screen, and until all are.
 _CLICK = """async ([name, step]) => {
+  const $ = (id) => document.getElementById(id);
   const began = performance.now();
   const painted = async (done) => {
     while (!done()) await new Promise(requestAnimationFrame);

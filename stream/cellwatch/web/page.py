@@ -19,6 +19,7 @@ from cellwatch.errors import CellwatchError
 from cellwatch.web.words import words_script
 
 STATIC = Path(__file__).parent / "static"
+_MODULES = "page.js", "common.js", "charts.js", "packs.js"  # a report's, and all that it imports
 
 
 @dataclass(frozen=True)
@@ -139,8 +140,9 @@ def write_page(path: Path, title: str, blocks: Sequence[Block], *, subtitle: str
         subtitle=subtitle,
         blocks=blocks,
         version=__version__,
-        static=lambda name: (STATIC / name).read_text(encoding="utf-8"),
-        words=words_script(),
+        static=_static,
+        modules={name: _module_url(_static(name)) for name in _MODULES}
+        | {"words.js": _module_url(words_script())},
         numeric=numeric_columns,
         data=_packed(orjson.dumps(drawn, default=lambda array: array.tolist())),
         plotly=_packed(plotly_script().read_bytes()) if drawn else "",
@@ -159,6 +161,16 @@ def numeric_columns(table: Table) -> list[bool]:
         or all(row[k] is None for row in table.rows)
         for k in range(len(table.columns))
     ]
+
+
+def _static(name: str) -> str:
+    return (STATIC / name).read_text(encoding="utf-8")
+
+
+def _module_url(script: str) -> str:
+    # Nothing is relative to a data: URL, so a module asks the import map for another by bare name.
+    data = script.replace(' from "./', ' from "').encode()
+    return f"data:text/javascript;base64,{base64.b64encode(data).decode()}"
 
 
 def _packed(data: bytes) -> str:

@@ -27,4 +27,4 @@ def method_label(name: str) -> str:
 def words_script() -> str:
     """The same words for the pages' scripts."""
     words = {"kinds": {kind: label_of(kind) for kind in SEVERITY}, "methods": _METHODS}
-    return f"const WORDS = {orjson.dumps(words).decode()};"
+    return f"export const WORDS = {orjson.dumps(words).decode()};"

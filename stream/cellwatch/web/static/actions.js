@@ -1,12 +1,14 @@
 // What a reader can do: silence an alert, mark a cell replaced, and send a test message.
 // A `subject` is the pack or lone cell of a page: its `id`, `what` it is, and what is `replaceable`.
-"use strict";
+
+import { $, el, moment } from "./common.js";
+import { call, capital, causeOf, get, kindName, refresh, tell, update } from "./parts.js";
 
 const SILENCES = [["1 hour", 1], ["8 hours", 8], ["1 day", 24], ["1 week", 168], ["30 days", 720]];
 
 let actions = { offered: [], silences: [] };
 
-async function loadActions() {
+export async function loadActions() {
   actions = await get("actions");
   // Another site could frame this page under a button of its own.
   if (top !== self) actions.offered = [];
@@ -15,7 +17,7 @@ async function loadActions() {
 const offered = (action) => actions.offered.includes(action);
 
 /** Opens the dialog. Gives the place of the choice made, or null. */
-function choose(title, about, choices, yes, first = 0) {
+export function choose(title, about, choices, yes, first = 0) {
   $("asked").textContent = title;
   $("asked-about").textContent = about;
   $("asked-yes").textContent = yes;
@@ -78,7 +80,7 @@ function silenceRow(silence, text) {
 }
 
 /** What stands under a firing alert: its silence, or the button to make one. */
-function silencing(subject, alert) {
+export function silencing(subject, alert) {
   const silence = actions.silences.find(({ id, kind }) =>
     [subject.id, alert.cell_id].includes(id) && ["", alert.kind].includes(kind));
   if (silence) return silenceRow(silence, "Silenced");
@@ -86,7 +88,7 @@ function silencing(subject, alert) {
 }
 
 /** The card of buttons and silences. With no subject it lists every silence. */
-function showUpkeep(node, subject) {
+export function showUpkeep(node, subject) {
   const buttons = [
     subject && offered("replace") && deedButton("Mark a cell replaced…", "replace", { replaceable: subject.replaceable }),
     subject && offered("silence") && deedButton(`Silence this ${subject.what}…`, "silence", { id: subject.id, kind: "" }),

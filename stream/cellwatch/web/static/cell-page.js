@@ -1,10 +1,15 @@
 // One cell's page.
-"use strict";
+
+import { $, duration, moment, percent, quantity, tile } from "./common.js";
+import { cellCharts } from "./charts.js";
+import { alertItem, between, DOING, getIfAny, linkTo, showResolved, statusBadge, update } from "./parts.js";
+import { showUpkeep, silencing } from "./actions.js";
+import { periodPicker, withGaps } from "./periods.js";
 
 const charts = cellCharts();
 const cellPeriods = periodPicker($("cell-periods"), "cell", ["latest", "day", "month", "year"]);
 
-const cellPage = {
+export const cellPage = {
   load: (id) => [getIfAny("cell", { id }), cellPeriods.load(id)],
 
   show(fleet, cell, past, id) {

@@ -1,20 +1,22 @@
 // The charts of a cell and of a fleet, for both the dashboard and the report.
 // Each function gives a plotly figure, or a sentence when there is nothing to draw.
-"use strict";
 
-const some = (values) => values?.some((value) => value != null);
-const scaled = (values, factor) => values.map((value) => (value == null ? null : value * factor));
+import { WORDS } from "./words.js";
+import { colour, counted, draw, el, isDate, quantity } from "./common.js";
+
+export const some = (values) => values?.some((value) => value != null);
+export const scaled = (values, factor) => values.map((value) => (value == null ? null : value * factor));
 const label = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;");
 const methodName = (name) => WORDS.methods[name] ?? name;
-const axis = (text, more = {}) => ({ title: { text }, ...more });
+export const axis = (text, more = {}) => ({ title: { text }, ...more });
 
-function line(name, x, y, hue, { dash = "solid", width = 1.8, ...more } = {}) {
+export function line(name, x, y, hue, { dash = "solid", width = 1.8, ...more } = {}) {
   const mode = x.length === 1 ? "markers" : "lines";
   return some(y) && { name, x, y, mode, line: { color: colour(hue), width, dash }, ...more };
 }
 
 /** One closed outline for each unbroken run, since plotly would fill across the gaps. */
-function band(name, x, low, high, hue) {
+export function band(name, x, low, high, hue) {
   const outline = { x: [], y: [] };
   let run = [];
   for (let k = 0; k <= x.length; k++) {
@@ -33,12 +35,12 @@ function band(name, x, low, high, hue) {
   };
 }
 
-const figure = (traces, layout) => ({
+export const figure = (traces, layout) => ({
   data: traces.filter(Boolean), layout: { showlegend: true, hovermode: "x unified", ...layout },
 });
 
 /** Dates in the reader's time zone, or else the time into the test. */
-function timeAxis(times) {
+export function timeAxis(times) {
   const known = times.filter((time) => time != null);
   if (isDate(known[0])) {
     const local = (time) => 1000 * time - 60000 * new Date(1000 * time).getTimezoneOffset();
@@ -52,7 +54,7 @@ function timeAxis(times) {
 }
 
 /** Make a chart over the time of the estimates, which keeps its zoom while the key stays. */
-const overTime = (build) => ({ estimates, key }) => {
+export const overTime = (build) => ({ estimates, key }) => {
   if (!estimates.time?.length) return "Nothing was recorded in this period.";
   const [x, xaxis] = timeAxis(estimates.time);
   const made = build(estimates, x);
@@ -74,7 +76,7 @@ const electrical = overTime((e, x) => [
   },
 ]);
 
-const charge = overTime((e, x) => {
+export const charge = overTime((e, x) => {
   const edge = (sigmas) => e.soc.map((soc, k) =>
     soc == null ? null : 100 * Math.min(1, Math.max(0, soc + sigmas * e.soc_sigma[k])));
   return [
@@ -183,7 +185,7 @@ function lifeLeft({ history: h, key }) {
 }
 
 /** Each profile's share of cells still above end of life, as seen, as fitted and as forecast. */
-function survival(profiles) {
+export function survival(profiles) {
   const fits = profiles.flatMap((p) => [p, p.predicted]).filter((fit) => fit?.shape);
   if (!fits.length) return profiles[0]?.message ?? "Survival shows once cells have measured cycles.";
   const last = Math.max(...fits.map((fit) => fit.scale_cycles * 4.6 ** (1 / Math.max(1, fit.shape))));
@@ -206,7 +208,7 @@ function survival(profiles) {
   });
 }
 
-function survivalNote(profiles) {
+export function survivalNote(profiles) {
   return profiles.map((p) => {
     const fit = p.shape ? p : p.predicted;
     const counts = `${p.profile}: ${quantity(p.cells - p.alive, 0)} of ${counted(p.cells, "cell")} worn out.`;
@@ -227,7 +229,7 @@ const CELL_CHARTS = [
 ];
 
 /** The cards for a cell's charts, and a function that draws a cell in them. */
-function cellCharts() {
+export function cellCharts() {
   const nodes = CELL_CHARTS.map(([, , size = ""]) => el("div", { className: `chart ${size}` }));
   const cards = CELL_CHARTS.map(([title], k) =>
     el("section", { className: "card half" }, el("h3", {}, title), nodes[k]));

@@ -1,26 +1,25 @@
 // What every page shares: building elements, units, the theme, and drawing a figure in it.
-"use strict";
 
-const $ = (id) => document.getElementById(id);
-const DASH = "–";
+export const $ = (id) => document.getElementById(id);
+export const DASH = "–";
 
 /** An element. Strings become text nodes, so data is never read as markup. */
-function el(tag, properties = {}, ...children) {
+export function el(tag, properties = {}, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
   node.append(...children.filter((child) => child != null && child !== false));
   return node;
 }
 
-function quantity(value, digits, unit = "") {
+export function quantity(value, digits, unit = "") {
   if (value == null) return DASH;
   const options = { minimumFractionDigits: digits, maximumFractionDigits: digits };
   return `${value.toLocaleString("en-US", options)}\u00a0${unit}`.trim();
 }
 
-const percent = (share, digits = 0) => quantity(share == null ? null : 100 * share, digits, "%");
-const counted = (count, noun) => `${quantity(count, 0)} ${noun}${count === 1 ? "" : "s"}`;
+export const percent = (share, digits = 0) => quantity(share == null ? null : 100 * share, digits, "%");
+export const counted = (count, noun) => `${quantity(count, 0)} ${noun}${count === 1 ? "" : "s"}`;
 
-function duration(seconds) {
+export function duration(seconds) {
   if (seconds == null) return DASH;
   if (seconds < 100) return quantity(seconds, 0, "s");
   if (seconds < 6000) return quantity(seconds / 60, 0, "min");
@@ -28,9 +27,9 @@ function duration(seconds) {
 }
 
 /** Sample time is Unix time, or seconds from the start of a test. */
-const isDate = (time) => time > 3e8 && time < 1e11;
+export const isDate = (time) => time > 3e8 && time < 1e11;
 
-function moment(time) {
+export function moment(time) {
   if (time == null) return "";
   if (!isDate(time)) return `at ${duration(time)}`;
   const date = new Date(1000 * time);
@@ -39,23 +38,23 @@ function moment(time) {
   return date.toLocaleString(undefined, { month: "short", day: "numeric", ...rest });
 }
 
-const tile = (label, value, note = "", tone = "", tag = "div") =>
+export const tile = (label, value, note = "", tone = "", tag = "div") =>
   el(tag, { className: `tile ${tone}` },
     el("span", {}, label), el("b", {}, value), el("small", {}, note));
 
 // Storage is refused in some private windows, and for some local files.
-function recall(key) {
+export function recall(key) {
   try { return localStorage.getItem(`cellwatch.${key}`); } catch { return null; }
 }
 
-function remember(key, value) {
+export function remember(key, value) {
   try { localStorage.setItem(`cellwatch.${key}`, value); } catch { /* lasts until a reload */ }
 }
 
 const palette = new Map();
 
 /** A colour of the stylesheet, as the present theme resolves it. */
-function colour(name, alpha = 1) {
+export function colour(name, alpha = 1) {
   if (!palette.has(name)) {
     const probe = document.body.appendChild(el("i"));
     probe.style.color = `var(--${name})`;
@@ -81,7 +80,7 @@ function template() {
 }
 
 /** Draw what `build` returns: a plotly figure, or a sentence that says why there is none. */
-function draw(node, build) {
+export function draw(node, build) {
   node.redraw = () => draw(node, build);
   if (!window.Plotly) return;
   const figure = build();
@@ -99,7 +98,7 @@ function draw(node, build) {
   Plotly.react(node, figure.data, layout, { displayModeBar: false, responsive: true });
 }
 
-function repaint() {
+export function repaint() {
   palette.clear();
   document.querySelectorAll(".chart").forEach((node) => node.redraw?.());
 }

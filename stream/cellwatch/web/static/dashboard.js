@@ -1,16 +1,15 @@
 // Which live page the address names, and the polling of the JSON API for it.
-"use strict";
+
+import { $, counted, el, repaint } from "./common.js";
+import { get, keepToken, opened, token } from "./parts.js";
+import { loadActions } from "./actions.js";
+import { showPlan } from "./planning.js";
+import { fleetPage } from "./fleet-page.js";
+import { packPage } from "./pack-page.js";
+import { cellPage } from "./cell-page.js";
 
 const POLL_MS = 1500;
 const PAGES = { fleet: fleetPage, pack: packPage, cell: cellPage };
-
-/** The page's name, and the id of what it shows. */
-function opened() {
-  const old = new URLSearchParams(location.hash.slice(1)).get("cell"); // as links of 0.1.0 have it
-  if (old != null) history.replaceState(null, "", linkTo("cell", old));
-  const name = location.pathname.split("/").at(-1);
-  return name ? [name, new URLSearchParams(location.search).get("id") ?? ""] : ["fleet", null];
-}
 
 function showLink(text, tone, problem = "") {
   Object.assign($("link"), { textContent: text, className: `badge ${tone}` });
@@ -33,7 +32,7 @@ function showOnly(view) {
 let timer;
 let latest = 0;
 
-async function refresh() {
+async function poll() {
   clearTimeout(timer);
   const turn = ++latest;
   const [name, id] = opened();
@@ -45,7 +44,7 @@ async function refresh() {
     return showLink("Locked", "quiet");
   }
   // A tab in the background still shows the count of alarms in its title.
-  timer = setTimeout(refresh, document.hidden ? 10 * POLL_MS : POLL_MS);
+  timer = setTimeout(poll, document.hidden ? 10 * POLL_MS : POLL_MS);
   if (answer instanceof Error) {
     const reason = answer.status ? answer.message : "it does not answer";
     return showLink("Offline", "critical", `No news from the dashboard's server: ${reason}. What is shown may be out of date.`);
@@ -58,9 +57,8 @@ async function refresh() {
 
 $("sign-in").onsubmit = (event) => {
   event.preventDefault();
-  token = $("token").value.replace(/[^!-~]/g, "");
-  remember("token", token);
-  refresh();
+  keepToken($("token").value.replace(/[^!-~]/g, ""));
+  poll();
 };
 // Links stay within the document, so that a phone loads the charts' library only once.
 document.addEventListener("click", (event) => {
@@ -69,9 +67,10 @@ document.addEventListener("click", (event) => {
   event.preventDefault();
   history.pushState(null, "", link.href);
   scrollTo(0, 0);
-  refresh();
+  poll();
 });
-addEventListener("popstate", refresh);
-document.addEventListener("visibilitychange", refresh);
+addEventListener("refresh", poll);
+addEventListener("popstate", poll);
+document.addEventListener("visibilitychange", poll);
 // The charts' library is large, so the tables do not wait for it.
-refresh().then(() => document.head.append(el("script", { src: "static/plotly.min.js", onload: repaint })));
+poll().then(() => document.head.append(el("script", { src: "static/plotly.min.js", onload: repaint })));

@@ -1,5 +1,12 @@
 // The first page: the packs, worst first, and then the cells that are watched alone.
-"use strict";
+
+import { $, counted, DASH, draw, duration, el, percent, quantity, tile } from "./common.js";
+import { survival, survivalNote } from "./charts.js";
+import {
+  alertItem, badge, DOING, followRow, get, kilo, kindName, linkTo, meter, orNone, refresh, statusBadge,
+  STATUSES, timeLeft, update,
+} from "./parts.js";
+import { showUpkeep } from "./actions.js";
 
 const PAGE_ROWS = 20;
 const PAGE_PACKS = 12;
@@ -78,7 +85,7 @@ function showCells(fleet, page, lone) {
   showPager("pager", query, page.cells.length, page.total);
 }
 
-const fleetPage = {
+export const fleetPage = {
   load: () => [get("packs", packQuery), get("cells", { ...query, lone: true }), get("alerts")],
 
   show(fleet, packs, page, firing) {
@@ -112,6 +119,4 @@ $("search").oninput = () => ask({ search: $("search").value.trim() });
 $("search").onkeydown = (event) => {
   if (event.key === "Enter") $("cells").querySelector("a")?.click();
 };
-$("cells").onclick = ({ target }) => {
-  if (!target.closest("a")) target.closest("tr")?.querySelector("a").click();
-};
+$("cells").onclick = followRow;

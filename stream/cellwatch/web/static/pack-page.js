@@ -1,5 +1,14 @@
 // One pack's page: its verdict, its cells side by side, and its history.
-"use strict";
+
+import { $, counted, DASH, draw, duration, el, moment, percent, quantity, tile } from "./common.js";
+import { axis, band, charge, line, overTime, scaled, some } from "./charts.js";
+import { apartOverTime, PACK_CHARTS, sideBySide } from "./packs.js";
+import {
+  alertItem, badge, between, DOING, followRow, getIfAny, kilo, kindName, linkTo, numberOf, opened, refresh,
+  showResolved, timeLeft, update,
+} from "./parts.js";
+import { showUpkeep, silencing } from "./actions.js";
+import { periodPicker, withGaps } from "./periods.js";
 
 const packPeriods = periodPicker($("pack-periods"), "pack", ["day", "month", "year"]);
 
@@ -122,7 +131,7 @@ async function showHistory(past) {
   $("pack-charts").ariaBusy = false;
 }
 
-const packPage = {
+export const packPage = {
   load: (id) => [getIfAny("pack", { id }), packPeriods.load(id)],
 
   show(fleet, pack, past, id) {
@@ -156,4 +165,4 @@ $("pack-figures").onclick = ({ target }) => {
   if (target.matches("button")) chosenFigure = { id: opened()[1], name: target.textContent };
   refresh();
 };
-$("pack-table").onclick = $("cells").onclick;
+$("pack-table").onclick = followRow;

@@ -1,11 +1,13 @@
 // The charts of a pack, for both its page and the report. As in charts.js, each gives a figure or a sentence.
-"use strict";
+
+import { colour } from "./common.js";
+import { axis, band, charge, figure, line, scaled, some, timeAxis } from "./charts.js";
 
 const MANY_CELLS = 48;
 const MARKED_HUES = ["critical", "orange", "violet", "pink", "blue"];
 
 /** A point for each cell. The axis spans `least` or more, so that a small spread looks small. */
-function sideBySide(faulty, values, { sigmas, unit, digits, least, level }) {
+export function sideBySide(faulty, values, { sigmas, unit, digits, least, level }) {
   const many = values.length > MANY_CELLS;
   const numbers = values.map((_, k) => k + 1).filter((n) => values[n - 1] != null);
   const doubt = (n) => 2 * (sigmas?.[n - 1] ?? 0);
@@ -63,7 +65,7 @@ const cellResistances = (p) => (!some(p.resistance_in_pack) ? AFTER_A_DISCHARGE
 const cellLeaks = (p) => (!some(p.leak_per_day) ? AFTER_A_DISCHARGE
   : sideBySide(p.marked.leak, scaled(p.leak_per_day, 100), { unit: "% a day", digits: 2, least: 1, level: 0 }));
 
-const apartOverTime = (name, unit, factor = 1) => (p) => {
+export const apartOverTime = (name, unit, factor = 1) => (p) => {
   if (p.time.length < 2) return TOO_SHORT;
   const [x, xaxis] = timeAxis(p.time);
   const [low, high] = [p[name].low, p[name].high].map((values) => scaled(values, factor));
@@ -93,7 +95,7 @@ function packCharge(p) {
 }
 
 // For each part of a pack's report: title, note, figure and width.
-const PACK_CHARTS = {
+export const PACK_CHARTS = {
   cells: [
     ["Capacity", "What each cell holds, with its doubt (±2σ). The smallest limits the pack. The dotted line is the rating.", cellCapacities],
     ["Charge", "How full each cell was at the last reading. The emptiest ends a discharge.", cellCharges],

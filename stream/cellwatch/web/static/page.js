@@ -1,5 +1,8 @@
 // Draws the charts of a self-contained page, from the compressed data inside it.
-"use strict";
+
+import { $, draw, el } from "./common.js";
+import { cellCharts, survival, survivalNote } from "./charts.js";
+import { PACK_CHARTS } from "./packs.js";
 
 function unpack(id) {
   const bytes = Uint8Array.from(atob($(id).textContent), (letter) => letter.charCodeAt(0));

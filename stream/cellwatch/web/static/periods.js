@@ -1,11 +1,14 @@
 // Choosing a day, a month or a year of a pack or a cell, fetching it, and downloading it.
-"use strict";
+
+import { duration, el, isDate, moment } from "./common.js";
+import { call, capital, causeOf, getIfAny, refresh, tell } from "./parts.js";
+import { choose } from "./actions.js";
 
 const STEP_NAMES = { 60: "minute", 3600: "hour", 86400: "day" };
 const HISTORY_MS = 20000; // how long a fetched period is shown before it is fetched again
 
 /** The same columns, with a null wherever the records broke off, so that no line crosses it. */
-function withGaps(columns) {
+export function withGaps(columns) {
   const { time, step_s } = columns;
   const steps = time.slice(1).map((at, k) => at - time[k]).sort((a, b) => a - b);
   const longest = 5 * Math.max(step_s, steps[steps.length >> 1] ?? 0);
@@ -31,7 +34,7 @@ async function download(parameters) {
 }
 
 /** Fills `node` with the controls. `what` is "pack" or "cell". The period "latest" fetches nothing. */
-function periodPicker(node, what, periods) {
+export function periodPicker(node, what, periods) {
   let [id, period, end, past] = [null, periods[0], null, null];
   let fetched = {};
   const asked = () => ({ [what]: id, period, ...(end != null && { end }) });

@@ -1,5 +1,7 @@
 // The plan of replacements, on the overview and on a pack's page. The server words it, as for the report.
-"use strict";
+
+import { $, el } from "./common.js";
+import { get, update } from "./parts.js";
 
 const PLAN_POLL_MS = 15000;
 
@@ -21,7 +23,7 @@ const PLAN_BLOCKS = {
 let planAsked = { key: null, at: 0 };
 
 /** Asked for apart from the rest of the page, which must not wait for a large fleet's plan. */
-async function showPlan(page, id) {
+export async function showPlan(page, id) {
   const [node, key] = [$(`${page}-plan`), `${page} ${id}`];
   if (!node || (planAsked.key === key && Date.now() - planAsked.at < PLAN_POLL_MS)) return;
   if (planAsked.key !== key) node.hidden = true;
