@@ -2,11 +2,13 @@
 
 import contextlib
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from cellwatch.model.durations import TENTHS, duration
+from cellwatch.model.ids import cell_id_of
 
 if TYPE_CHECKING:
     from cellwatch.config.settings import Settings
@@ -49,8 +51,8 @@ def inspect_files(paths: Sequence[Path], settings: "Settings") -> None:
             except CellwatchError as error:
                 problems.append(str(error))
         for account in (account for own in by_file.values() for account in own):
-            for cell in list(account.cells)[:1]:
-                _check_voltage(account, profiles.of(cell))
+            for owner, cells in list(account.cells.items())[:1]:
+                _check_voltage(account, profiles.of(cell_id_of(owner, 1) if cells else owner))
             _print(account, 200)
             if count := account.rejected.total():
                 _say(f"  Rejected: {_counted(count, 'row')}. {account.first_rejected}")
@@ -106,24 +108,17 @@ def _span(account: "Account") -> str:
     first, last = account.first_s, account.last_s
     if first > last:
         return ""
-    text = _duration(last - first)
+    text = duration(last - first, TENTHS)
     if _DATED_S[0] < first < _DATED_S[1]:
         text += f" from {datetime.fromtimestamp(first, account.zone):%Y-%m-%d %H:%M:%S %Z}"
-    return (
-        text if math.isnan(account.step_s) else f"{text}, a row every {_duration(account.step_s)}"
-    )
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in ("days", 86_400), ("h", 3600), ("min", 60):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f}".removesuffix(".0") + f" {unit}"
-    return f"{seconds:.3g} s"
+    if not math.isnan(account.step_s):
+        text += f", a row every {duration(account.step_s, TENTHS)}"
+    return text
 
 
 def _cells(account: "Account", most: int) -> str:
-    packs = Counter(cell.rpartition("/")[0] for cell, in_pack in account.cells.items() if in_pack)
-    lone = [cell for cell, in_pack in account.cells.items() if not in_pack]
+    packs = {owner: cells for owner, cells in account.cells.items() if cells}
+    lone = [owner for owner in account.cells if owner not in packs]
     names = [*(f"pack {pack} of {_counted(n, 'cell')}" for pack, n in packs.items()), *lone]
     count = f"{account.readings:,} {'capacities' if account.is_cycles else 'samples'}"
     return f"{_some(names, most)}; {count}" if names else "none"
