@@ -3,8 +3,8 @@ import random
 
 import pytest
 
+from cellwatch.config.notify import Silence
 from cellwatch.notify.database import FILE
-from cellwatch.notify.silences import Silence
 from tests.cli.running import cellwatch
 from tests.notify.desk import START, Desk
 from tests.receiver import SECRET

@@ -6,30 +6,25 @@ from typing import Annotated
 from typer import Option
 
 from cellwatch.cli import options
-from cellwatch.cli.columns import Columns
 from cellwatch.cli.understood import saying_what_was_read
 
 
-@options.with_cell
 def calibrate(
     files: options.Files,
     out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
-    columns: Columns = None,
-    settings_file: options.SettingsFile = None,
-    *,
-    cell: options.Cell,
+    columns: options.Columns = None,
+    config: options.CellConfig = options.GROUP,
 ) -> None:
     """Fit a profile to tests of your cell, or to an ordinary recording of a pack."""
     from rich.console import Console
 
     from cellwatch.cli.progress import progress_bar
     from cellwatch.config.profiles import builtin_names, save_profile
-    from cellwatch.config.settings import load_settings
     from cellwatch.lab.calibrate.files import calibrate_files
     from cellwatch.web.page import write_page
     from cellwatch.web.terminal import terminal_table, terminal_text
 
-    settings = load_settings(settings_file, input__columns=columns, **cell)
+    settings = config.load(input__columns=columns)
     base = settings.load()
     with saying_what_was_read(), progress_bar("Calibrating") as progress:
         result = calibrate_files(files, settings.input, base, progress)

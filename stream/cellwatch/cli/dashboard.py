@@ -7,19 +7,19 @@ from typing import Annotated
 from typer import Option
 
 from cellwatch.cli import options
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 
 ADDRESS = "127.0.0.1:8050"
 Http = Annotated[str | None, Option(metavar="HOST:PORT", help=f"The page (default {ADDRESS}).")]
+TokenFile = Annotated[
+    Path | None, Option(help="Holds the access token. Or set CELLWATCH_DASHBOARD_TOKEN.")
+]
 
 
 def dashboard(
     broker: options.Broker = None,
     http: Http = None,
-    token_file: Annotated[
-        Path | None,
-        Option(help="Holds the access token. Or set CELLWATCH_DASHBOARD_TOKEN."),
-    ] = None,
+    token_file: TokenFile = None,
     max_cells: Annotated[
         int, Option(min=1, help="Past this many cells, the longest unheard is dropped.")
     ] = 100_000,
@@ -31,20 +31,19 @@ def dashboard(
     read_only: Annotated[
         bool, Option("--read-only", help="Offer no way to mark a cell replaced.")
     ] = False,
-    settings_file: options.SettingsFile = None,
+    config: options.Config = options.GROUP,
 ) -> None:
     """Serve live pages of all the workers' packs and cells, and a JSON API."""
     import time
 
     from cellwatch.cli.running import run_until_stopped
-    from cellwatch.config.settings import load_settings
     from cellwatch.web.feed import follow
     from cellwatch.web.fleet_view import FleetView
     from cellwatch.web.kafka_actions import KafkaActions
     from cellwatch.web.keeper import keeping
     from cellwatch.web.server import check_exposure, listen, serving, url_of
 
-    settings = load_settings(settings_file, kafka__broker=broker)
+    settings = config.load(kafka__broker=broker)
     # The workers may have theirs from flags, so a default says nothing of what they use.
     profiles = settings.profiles() if "profile" in settings.model_fields_set else None
     view = FleetView(time.time, max_cells, settings.silent_after_s(), profiles)
@@ -65,10 +64,8 @@ def dashboard(
 def read_token(path: Path | None = None) -> str:
     token = os.environ.get("CELLWATCH_DASHBOARD_TOKEN", "").strip()
     if path:
-        try:
+        with file_errors(f"read {path}"):
             token = path.read_text(encoding="utf-8-sig", errors="replace").strip()
-        except OSError as error:
-            raise CellwatchError(f"cannot read {path}: {error.strerror}") from error
         if not token:
             raise CellwatchError(f"the token file {path} is empty")
     if not all("!" <= letter <= "~" for letter in token):

@@ -18,15 +18,14 @@ def demo(
         Option(metavar="HOST:PORT", help="Run through this Kafka, on temporary topics."),
     ] = None,
     http: Http = None,
-    settings_file: options.SettingsFile = None,
+    config: options.Config = options.GROUP,
 ) -> None:
     """Watch simulated packs and cells, here and on a live page. Needs no broker."""
     from cellwatch.cli.running import run_until_stopped
-    from cellwatch.config.settings import load_settings
     from cellwatch.demo.run import run_in_process, run_through_kafka
     from cellwatch.web.server import listen
 
-    kafka = load_settings(settings_file, kafka__broker=broker).kafka if broker else None
+    kafka = config.load(kafka__broker=broker).kafka if broker else None
     listener, token = listen(http or ADDRESS, or_any_port=not http), read_token() if http else ""
     if kafka:
         run_until_stopped(run_through_kafka(listener, token, seconds, kafka))

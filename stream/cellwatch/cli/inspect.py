@@ -6,11 +6,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from cellwatch.cli import options
-from cellwatch.cli.columns import Columns
 from cellwatch.errors import CellwatchError
 
 
-@options.with_cell
 def inspect(
     sources: Annotated[
         list[str],
@@ -19,23 +17,20 @@ def inspect(
             help="Recordings, in any known format; or one MQTT broker, as mqtt://HOST.",
         ),
     ],
-    columns: Columns = None,
-    settings_file: options.SettingsFile = None,
+    columns: options.Columns = None,
+    config: options.CellConfig = options.GROUP,
     seconds: Annotated[float, Option(metavar="S", help="How long to listen to a broker.")] = 30,
-    *,
-    cell: options.Cell,
 ) -> None:
     """Show what is understood of recordings or an MQTT broker, without running the estimators."""
     if any(source.lower().startswith(("mqtt://", "mqtts://")) for source in sources):
         from cellwatch.cli import inspect_mqtt
 
-        if sources[1:] or columns or any(value is not None for value in cell.values()):
+        if sources[1:] or columns or any(value is not None for value in config.flags().values()):
             raise CellwatchError("a broker is inspected alone, with only --seconds and --settings")
-        inspect_mqtt.run(sources[0], seconds, settings_file)
+        inspect_mqtt.run(sources[0], seconds, config.settings_file)
         return
 
     from cellwatch.cli.understood import inspect_files
-    from cellwatch.config.settings import load_settings
 
-    settings = load_settings(settings_file, input__columns=columns, **cell)
+    settings = config.load(input__columns=columns)
     inspect_files(list(map(Path, sources)), settings)

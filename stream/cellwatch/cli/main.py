@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from cellwatch import __version__
+from cellwatch.cli.options import expanded
 from cellwatch.errors import CellwatchError
 
 # Each command is the function of its name in the module of its name.
@@ -41,7 +42,7 @@ def build_app() -> typer.Typer:
     for panel, names in COMMANDS.items():
         for name in names:
             module = importlib.import_module(f"cellwatch.cli.{name}")
-            app.command(rich_help_panel=panel)(getattr(module, name))
+            app.command(rich_help_panel=panel)(expanded(getattr(module, name)))
     return app
 
 

@@ -9,22 +9,18 @@ from typer import Option
 from cellwatch.cli import options
 
 
-@options.with_cell
 def move(
     data: Annotated[Path, Option(metavar="DIR", help="The folder of a site that is stopped.")],
     broker: options.Broker = None,
-    settings_file: options.SettingsFile = None,
-    *,
-    cell: options.Cell,
+    config: options.CellConfig = options.GROUP,
 ) -> None:
     """Copy a site's state to Kafka, so that workers carry on where `serve` stopped."""
-    from cellwatch.config.settings import load_settings
     from cellwatch.kafka import move as moving
     from cellwatch.kafka.client import run_async
     from cellwatch.site.run import opened
     from cellwatch.site.store import lines_of
 
-    settings = load_settings(settings_file, kafka__broker=broker, **cell)
+    settings = config.load(kafka__broker=broker)
     with opened(data, settings, create=False) as ledger:
         ledger.recover()
         records = partial(lines_of, ledger.database)

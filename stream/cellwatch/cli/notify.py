@@ -1,5 +1,6 @@
 """`cellwatch notify`."""
 
+import contextlib
 import hashlib
 import logging
 import time
@@ -38,7 +39,7 @@ def notify(
         Option(metavar="DIR", help="Keeps unsent messages (default: the user's state folder)."),
     ] = None,
     home_assistant: HomeAssistant = None,
-    settings_file: options.SettingsFile = None,
+    config: options.Config = options.GROUP,
     test: Annotated[
         bool, Option("--test", help="Send a test. Needs no broker.", rich_help_panel=_INSTEAD)
     ] = False,
@@ -54,13 +55,8 @@ def notify(
     ] = 24.0,
 ) -> None:
     """Tell people of the alerts on Kafka. Also sends a test, or silences an alert."""
-    from cellwatch.config.settings import load_settings
-
-    settings = load_settings(
-        settings_file,
-        kafka__broker=broker,
-        notify__urls=urls or None,
-        home_assistant__enabled=home_assistant,
+    settings = config.load(
+        kafka__broker=broker, notify__urls=urls or None, home_assistant__enabled=home_assistant
     )
     if test and silence:
         raise CellwatchError("give either --test or --silence")
@@ -70,11 +66,6 @@ def notify(
         _silence(data or _default_folder(settings), silence, kind, hours)
     else:
         _follow(settings, data or _default_folder(settings))
-
-
-def log_to_terminal() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
-    logging.getLogger("cellwatch").setLevel(logging.INFO)
 
 
 def _default_folder(settings: "Settings") -> Path:
@@ -97,10 +88,9 @@ def _test(settings: "Settings") -> None:
 
 
 def _silence(folder: Path, pattern: str, kind: str, hours: float) -> None:
-    import contextlib
-
+    from cellwatch.config.notify import Silence
     from cellwatch.notify.database import Database
-    from cellwatch.notify.silences import Silence, Silences
+    from cellwatch.notify.silences import Silences
     from cellwatch.notify.wording import KINDS
 
     if kind and kind not in KINDS:
@@ -113,15 +103,13 @@ def _silence(folder: Path, pattern: str, kind: str, hours: float) -> None:
         active = silences.active(now)
     for one in active:
         until = time.strftime("%Y-%m-%d %H:%M %Z", time.localtime(one.until))
-        print(f"Silenced until {until}: {one.kind or 'every alert'} of {one.pattern!r}")
+        print(f"Silenced until {until}: {one.kind or 'every alert'} of {one.id!r}")
     if not active:
         print("Nothing is silenced.")
 
 
 def _follow(settings: "Settings", folder: Path) -> None:
-    import contextlib
-
-    from cellwatch.cli.running import run_until_stopped
+    from cellwatch.cli.running import log_to_terminal, run_until_stopped
     from cellwatch.notify.channel import NO_URL, channels_of
     from cellwatch.notify.database import Database
     from cellwatch.notify.home_assistant import publishing

@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Option
 
 from cellwatch.cli import options
-from cellwatch.cli.columns import Columns
 from cellwatch.cli.understood import saying_what_was_read
 from cellwatch.errors import CellwatchError
 
@@ -18,14 +17,13 @@ def publish(
         float | None,
         Option(metavar="X", help="Keep the recording's pace, X times as fast (default: at once)."),
     ] = None,
-    columns: Columns = None,
+    columns: options.Columns = None,
     again: Annotated[
         bool, Option("--again", help="Also send the samples that were published before.")
     ] = False,
-    settings: options.SettingsFile = None,
+    config: options.Config = options.GROUP,
 ) -> None:
     """Send recordings to Kafka as telemetry."""
-    from cellwatch.config.settings import load_settings
     from cellwatch.kafka.client import explained, run_async
     from cellwatch.kafka.topics import ensure_topics
     from cellwatch.sources.files.read import read_files
@@ -34,7 +32,7 @@ def publish(
 
     if speed is not None and not speed > 0:
         raise CellwatchError("--speed must be above 0; 1 is the recording's own pace")
-    chosen = load_settings(settings, kafka__broker=broker, input__columns=columns)
+    chosen = config.load(kafka__broker=broker, input__columns=columns)
     kafka, published = chosen.kafka, None
     run_async(ensure_topics(kafka, ["telemetry"]))
     try:

@@ -19,14 +19,13 @@ def record(
     wait: Annotated[
         bool, Option("--wait", help="First let the workers finish what has been published.")
     ] = False,
-    settings: options.SettingsFile = None,
+    config: options.Config = options.GROUP,
 ) -> None:
     """Save a topic, up to its present end, as JSON Lines."""
-    from cellwatch.config.settings import load_settings
     from cellwatch.kafka import record as reading
     from cellwatch.kafka.client import run_async
 
-    kafka = load_settings(settings, kafka__broker=broker).kafka
+    kafka = config.load(kafka__broker=broker).kafka
     name = name.removeprefix(kafka.topic(""))
     if name not in _NAMES:
         raise CellwatchError(f"{name!r} is not one of {', '.join(_NAMES)}")

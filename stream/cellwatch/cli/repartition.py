@@ -20,14 +20,13 @@ def repartition(
         Option(help="How gateways hash a key: murmur2 in Java and cellwatch, crc32 in librdkafka."),
     ] = Partitioner.murmur2,
     broker: options.Broker = None,
-    settings: options.SettingsFile = None,
+    config: options.Config = options.GROUP,
 ) -> None:
     """Give a fleet more partitions, and keep its state. Stop its workers and gateways first."""
-    from cellwatch.config.settings import load_settings
     from cellwatch.kafka import repartition as dealing
     from cellwatch.kafka.client import run_async
 
-    chosen = load_settings(settings, kafka__broker=broker)
+    chosen = config.load(kafka__broker=broker)
     done = run_async(dealing.repartition(chosen, partitions, partitioner.value))
     print(
         f"{chosen.kafka.topic('*')} now have {partitions} partitions. {done.moved:,} of "

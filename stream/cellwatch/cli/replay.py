@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from cellwatch.cli import options
-from cellwatch.cli.columns import Columns
-from cellwatch.cli.understood import saying_what_was_read
+from cellwatch.cli.understood import counted, say, saying_what_was_read
 from cellwatch.errors import CellwatchError
 
 if TYPE_CHECKING:
@@ -29,7 +28,6 @@ class Format(StrEnum):
     CSV = "csv"
 
 
-@options.with_cell
 def replay(
     files: Annotated[
         list[Path] | None, Argument(metavar="FILE...", help="Recordings, in any known format.")
@@ -44,10 +42,8 @@ def replay(
         int | None,
         Option(min=1, max=64, help="Share the packs among so many. By default a long replay does."),
     ] = None,
-    columns: Columns = None,
-    settings_file: options.SettingsFile = None,
-    *,
-    cell: options.Cell,
+    columns: options.Columns = None,
+    config: options.CellConfig = options.GROUP,
     broker: Annotated[
         str | None, Option(metavar="HOST:PORT", help="The Kafka broker.", rich_help_panel=_TOPIC)
     ] = None,
@@ -71,11 +67,7 @@ def replay(
     if out is None and form != Format.JSONL:
         raise CellwatchError("--format needs --out DIR")
 
-    from cellwatch.config.settings import load_settings
-
-    settings = load_settings(
-        settings_file, every_s=every, input__columns=columns, kafka__broker=broker, **cell
-    )
+    settings = config.load(every_s=every, input__columns=columns, kafka__broker=broker)
     if out is None:
         return _replay_topic(settings, start, end, None, to_prefix)
 
@@ -127,7 +119,7 @@ def _replay_files(
         raise CellwatchError(f"no row can be used. {summary.examples[reason][1]}")
     default = settings.load()
     used = f"{default.name}, {default.capacity_ah:g} Ah, cut-off {default.cutoff_v:g} V"
-    cells = f"{summary.cells:,} cell{'s' * (summary.cells != 1)}"
+    cells = counted(summary.cells, "cell")
     read = f"{summary.samples:,} samples" if summary.samples else "the cycles"
     print(f"Replayed {read} of {cells} ({'several profiles' if settings.cells else used}).")
     print(f"Records in {out}: {_listed(summary.records)}.")
@@ -135,16 +127,16 @@ def _replay_files(
         for name, count in counts.most_common():
             cell_id, said = summary.examples[name]
             first = "First" if cell_id is None else f"First, on cell {cell_id}"
-            _say(f"  {title}: {label_of(name).lower()}, {count:,} in all. {first}: {said}")
+            say(f"  {title}: {label_of(name).lower()}, {count:,} in all. {first}: {said}")
     return summary
 
 
 def _print_verdicts(verdicts: "Sequence[Verdict]") -> None:
     shown, others = verdicts[:_SHOWN_PACKS], verdicts[_SHOWN_PACKS:]
     for verdict in shown:
-        _say(f"Pack {verdict.pack.pack_id}. {verdict.headline} {verdict.advice}".rstrip())
+        say(f"Pack {verdict.pack.pack_id}. {verdict.headline} {verdict.advice}".rstrip())
         if verdict.capacity:
-            _say(f"  {verdict.capacity} {verdict.charge}")
+            say(f"  {verdict.capacity} {verdict.charge}")
     if others:
         states = Counter(verdict.state.words.lower() for verdict in others)
         listed = ", ".join(f"{words} {count:,}" for words, count in states.items())
@@ -152,12 +144,7 @@ def _print_verdicts(verdicts: "Sequence[Verdict]") -> None:
     if doubted := [verdict for verdict in verdicts if verdict.checks]:
         more = f" and {len(doubted) - 1:,} more" if doubted[1:] else ""
         for check in doubted[0].checks:
-            _say(f"Check: pack {doubted[0].pack.pack_id}{more}. {check}")
-
-
-def _say(text: str) -> None:
-    """Ids come from the recording, and must not steer the terminal."""
-    print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text))
+            say(f"Check: pack {doubted[0].pack.pack_id}{more}. {check}")
 
 
 def _listed(counts: dict[str, int]) -> str:

@@ -1,10 +1,16 @@
-"""Running a command's coroutine until it ends or is told to stop."""
+"""Running a command until it ends or is told to stop, and its log meanwhile."""
 
 import asyncio
 import contextlib
+import logging
 import signal
 from collections.abc import Coroutine
 from typing import Any
+
+
+def log_to_terminal() -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
+    logging.getLogger("cellwatch").setLevel(logging.INFO)
 
 
 def run_until_stopped(work: Coroutine[Any, Any, object]) -> None:

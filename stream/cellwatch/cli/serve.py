@@ -6,9 +6,10 @@ from typing import Annotated
 
 from typer import Option
 
-from cellwatch.cli import gateway, options
-from cellwatch.cli.dashboard import ADDRESS, Http, read_token
-from cellwatch.cli.notify import HomeAssistant, Urls, log_to_terminal
+from cellwatch.cli import options
+from cellwatch.cli.dashboard import ADDRESS, Http, TokenFile, read_token
+from cellwatch.cli.gateway import Gateway
+from cellwatch.cli.notify import HomeAssistant, Urls
 from cellwatch.cli.understood import saying_what_was_read
 
 log = logging.getLogger(__name__)
@@ -19,7 +20,6 @@ _LOCAL_LINKS = (
 )
 
 
-@options.with_cell
 def serve(
     data: Annotated[Path, Option(metavar="DIR", help="The folder that keeps the site.")],
     http: Http = None,
@@ -30,37 +30,25 @@ def serve(
     ] = None,
     every: options.Every = None,
     home_assistant: HomeAssistant = None,
-    token_file: Annotated[
-        Path | None, Option(help="Holds the access token. Or set CELLWATCH_DASHBOARD_TOKEN.")
-    ] = None,
+    token_file: TokenFile = None,
     reset_state: Annotated[
         bool, Option("--reset-state", help="Start afresh the cells that do not fit the profile.")
     ] = False,
-    settings_file: options.SettingsFile = None,
-    mqtt: gateway.Mqtt = None,
-    preset: gateway.Preset = None,
-    topic: gateway.Topic = None,
-    current_positive: gateway.CurrentPositive = None,
-    exclude: gateway.Exclude = None,
-    *,
-    cell: options.Cell,
+    gateway: Gateway = options.GROUP,
+    config: options.CellConfig = options.GROUP,
 ) -> None:
     """Watch one site with no Kafka: gateways, estimates, pages and messages in one process."""
     from cellwatch.cli.progress import progress_bar
-    from cellwatch.cli.running import run_until_stopped
-    from cellwatch.config.settings import load_settings
+    from cellwatch.cli.running import log_to_terminal, run_until_stopped
     from cellwatch.errors import CellwatchError
 
-    settings = load_settings(
-        settings_file,
+    settings = config.load(
         every_s=every,
-        mqtt__broker=mqtt,
-        mqtt__sources=gateway.sources_of(preset, topic, current_positive, exclude),
+        **gateway.flags(),
         notify__urls=notify or None,
         home_assistant__enabled=home_assistant,
-        **cell,
     )
-    if mqtt and not (settings.mqtt.sources or settings.home_assistant.enabled):
+    if gateway.mqtt and not (settings.mqtt.sources or settings.home_assistant.enabled):
         raise CellwatchError(
             "--mqtt needs --preset or --topic, or [[mqtt.sources]] in the settings"
         )

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -21,7 +21,6 @@ _FAULT_HELP = (
 _pack_option = functools.partial(Option, rich_help_panel="Packs")
 
 
-@options.with_cell
 def simulate(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="A .csv, .parquet or .jsonl file to write.")
@@ -63,9 +62,7 @@ def simulate(
     balancing: Annotated[
         bool, _pack_option("--balancing", help="Bleed the highest cells near the top of a charge.")
     ] = False,
-    settings_file: options.SettingsFile = None,
-    *,
-    cell: options.Cell,
+    config: options.CellConfig = options.GROUP,
 ) -> None:
     """Make the telemetry of cells that cycle and age, or of packs, in a file or on a broker."""
     if (out is None) == (broker is None):
@@ -87,27 +84,18 @@ def simulate(
     import time
 
     from cellwatch.cli.running import run_until_stopped
-    from cellwatch.config.settings import load_settings
     from cellwatch.lab import simulate as telemetry
     from cellwatch.sources.simulator.fleet import SimulatedFleet
     from cellwatch.sources.simulator.pack import SimulatedPack
 
-    settings = load_settings(settings_file, kafka__broker=broker, **cell)
+    settings = config.load(kafka__broker=broker)
     profile, start_time = settings.load(), 0.0 if out else float(int(time.time()))
+    alike: dict[str, Any] = {"seed": seed, "step_s": step, "start_time": start_time, "noise": noise}
     if packs:
-        size = cells_per_pack or _CELLS_PER_PACK
+        size, use = cells_per_pack or _CELLS_PER_PACK, "home" if use is None else use
         made = [
             SimulatedPack(
-                profile,
-                f"pack-{n}",
-                size,
-                seed=seed,
-                step_s=step,
-                start_time=start_time,
-                use="home" if use is None else use,
-                faults=own,
-                balancing=balancing,
-                noise=noise,
+                profile, f"pack-{n}", size, use=use, faults=own, balancing=balancing, **alike
             )
             for n, own in enumerate(faults, 1)
         ]
@@ -116,15 +104,7 @@ def simulate(
         batches = functools.partial(telemetry.pack_batches, made)
     else:
         cells = cells or _CELLS
-        fleet = SimulatedFleet(
-            profile,
-            cells,
-            seed=seed,
-            step_s=step,
-            life_cycles=life_cycles,
-            start_time=start_time,
-            noise=noise,
-        )
+        fleet = SimulatedFleet(profile, cells, life_cycles=life_cycles, **alike)
         write = functools.partial(telemetry.write_file, fleet)
         batches = functools.partial(telemetry.batches, fleet)
     if out:

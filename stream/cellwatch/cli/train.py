@@ -5,13 +5,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from cellwatch.cli.columns import Columns
-from cellwatch.cli.options import Cell, SettingsFile, with_cell
+from cellwatch.cli import options
 from cellwatch.cli.understood import saying_what_was_read
 from cellwatch.errors import CellwatchError
 
 
-@with_cell
 def train(
     out: Annotated[Path, Option(metavar="PROFILE.toml", help="The profile to write.")],
     files: Annotated[
@@ -25,10 +23,8 @@ def train(
         str, Option(metavar="PATTERN", help="Learn from the cell ids that match, as in 'site1-*'.")
     ] = "*",
     report: Annotated[bool, Option(help="Write PROFILE.train.html beside it.")] = True,
-    settings: SettingsFile = None,
-    columns: Columns = None,
-    *,
-    cell: Cell,
+    config: options.CellConfig = options.GROUP,
+    columns: options.Columns = None,
 ) -> None:
     """Learn how a type of cell ages, from cells or packs that have."""
     if bool(files) == bool(broker):
@@ -36,14 +32,13 @@ def train(
 
     from cellwatch.cli.progress import progress_bar
     from cellwatch.config.profiles import save_profile
-    from cellwatch.config.settings import load_settings
     from cellwatch.lab.train import learn
     from cellwatch.lab.train.input import read_cycles, read_cycles_topic
     from cellwatch.lab.train.report import summary, write_report
     from cellwatch.notify.database import FILE
     from cellwatch.site.store import read_records
 
-    chosen = load_settings(settings, input__columns=columns, kafka__broker=broker, **cell)
+    chosen = config.load(input__columns=columns, kafka__broker=broker)
     base = chosen.load()
     with saying_what_was_read(), progress_bar("Reading") as progress:
         if files:

@@ -55,7 +55,7 @@ def inspect_files(paths: Sequence[Path], settings: "Settings") -> None:
                 _check_voltage(account, profiles.of(cell_id_of(owner, 1) if cells else owner))
             _print(account, 200)
             if count := account.rejected.total():
-                _say(f"  Rejected: {_counted(count, 'row')}. {account.first_rejected}")
+                say(f"  Rejected: {counted(count, 'row')}. {account.first_rejected}")
     if problems:
         raise CellwatchError("\n".join(problems))
 
@@ -71,12 +71,12 @@ def _check_voltage(account: "Account", profile: "Profile") -> None:
                 "If it is a whole pack's, give --profile and --series-cells: "
                 f"about {lfp} of LFP, or {nmc} of NMC."
             )
-        cells = _counted(profile.series_cells, "cell")
+        cells = counted(profile.series_cells, "cell")
         account.check(f"{account.voltage_v:.4g} V is not the voltage of {cells}. {remedy}")
 
 
 def _print(account: "Account", most: int) -> None:
-    _say(f"Read {account.file}{f' ({account.place})' * bool(account.place)}:")
+    say(f"Read {account.file}{f' ({account.place})' * bool(account.place)}:")
     lines = {
         "Columns": ", ".join(f"{ours} = {theirs}" for ours, theirs in account.used.items()),
         "Ignored": _some([name for name in account.ignored if name not in account.sign], most),
@@ -86,22 +86,22 @@ def _print(account: "Account", most: int) -> None:
     }
     for title, text in lines.items():
         if text:
-            _say(f"  {title}: {text}.")
+            say(f"  {title}: {text}.")
     for title, sentences in ("Note", account.notes), ("Check", account.checks):
         for sentence in sentences[:most]:
-            _say(f"  {title}: {sentence}")
+            say(f"  {title}: {sentence}")
 
 
 def _print_rest(accounts: Sequence["Account"]) -> None:
     """A doubt is never left out."""
     if accounts:
-        print(f"And {_counted(len(accounts), 'more table')}, which `cellwatch inspect` shows.")
+        print(f"And {counted(len(accounts), 'more table')}, which `cellwatch inspect` shows.")
     files: dict[str, list[str]] = {}
     for account in accounts:
         for sentence in account.checks:
             files.setdefault(sentence, []).append(account.file)
     for sentence, names in files.items():
-        _say(f"  Check, in {_some(names, 1)}: {sentence}")
+        say(f"  Check, in {_some(names, 1)}: {sentence}")
 
 
 def _span(account: "Account") -> str:
@@ -119,7 +119,7 @@ def _span(account: "Account") -> str:
 def _cells(account: "Account", most: int) -> str:
     packs = {owner: cells for owner, cells in account.cells.items() if cells}
     lone = [owner for owner in account.cells if owner not in packs]
-    names = [*(f"pack {pack} of {_counted(n, 'cell')}" for pack, n in packs.items()), *lone]
+    names = [*(f"pack {pack} of {counted(n, 'cell')}" for pack, n in packs.items()), *lone]
     count = f"{account.readings:,} {'capacities' if account.is_cycles else 'samples'}"
     return f"{_some(names, most)}; {count}" if names else "none"
 
@@ -128,10 +128,10 @@ def _some(names: Sequence[str], most: int) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _say(text: str) -> None:
+def say(text: str) -> None:
     """Names come from the recording, and must not steer the terminal."""
     print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in text))

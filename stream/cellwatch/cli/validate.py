@@ -6,13 +6,11 @@ from typing import Annotated
 from typer import Exit, Option
 
 from cellwatch.cli import options
-from cellwatch.cli.columns import Columns
 from cellwatch.cli.understood import saying_what_was_read
 
 _LIMIT = "NAME=VALUE"
 
 
-@options.with_cell
 def validate(
     files: options.Files,
     out: Annotated[
@@ -26,23 +24,20 @@ def validate(
         list[str] | None,
         Option("--min", metavar=_LIMIT, help="A lower limit, such as eod.inside_band_pct=80."),
     ] = None,
-    columns: Columns = None,
-    settings_file: options.SettingsFile = None,
-    *,
-    cell: options.Cell,
+    columns: options.Columns = None,
+    config: options.CellConfig = options.GROUP,
 ) -> None:
     """Score the forecasts on a recording against what happened. Exits 1 if a limit fails."""
     from rich.console import Console
 
     from cellwatch.cli.progress import progress_bar
-    from cellwatch.config.settings import load_settings
     from cellwatch.lab import validate as lab
     from cellwatch.lab.hindsight.report import score_table
     from cellwatch.web.terminal import terminal_table, terminal_text
 
     limits = [lab.Limit.parse(text, True) for text in at_most or ()]
     limits += [lab.Limit.parse(text, False) for text in at_least or ()]
-    settings = load_settings(settings_file, input__columns=columns, **cell)
+    settings = config.load(input__columns=columns)
     with saying_what_was_read(), progress_bar("Validating") as progress:
         result = lab.validate(files, settings, limits, out, progress)
     console = Console(highlight=False)

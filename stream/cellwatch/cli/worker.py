@@ -1,6 +1,5 @@
 """`cellwatch worker`."""
 
-import logging
 from typing import Annotated
 
 from typer import Option
@@ -8,7 +7,6 @@ from typer import Option
 from cellwatch.cli import options
 
 
-@options.with_cell
 def worker(
     broker: options.Broker = None,
     every: options.Every = None,
@@ -23,16 +21,13 @@ def worker(
             help="Start afresh the cells whose saved state is gone or does not fit the profile.",
         ),
     ] = False,
-    settings: options.SettingsFile = None,
-    *,
-    cell: options.Cell,
+    config: options.CellConfig = options.GROUP,
 ) -> None:
     """Turn telemetry on Kafka into estimates, forecasts and alerts. Several share the load."""
-    from cellwatch.config.settings import load_settings
+    from cellwatch.cli.running import log_to_terminal
 
-    chosen = load_settings(settings, kafka__broker=broker, worker__http=http, every_s=every, **cell)
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
-    logging.getLogger("cellwatch").setLevel(logging.INFO)
+    chosen = config.load(kafka__broker=broker, worker__http=http, every_s=every)
+    log_to_terminal()
 
     from cellwatch.kafka.worker.run import run_worker
 

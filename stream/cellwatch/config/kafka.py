@@ -1,9 +1,9 @@
 """The [kafka] and [worker] tables of the settings."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from cellwatch.config.choices import Choices
 from cellwatch.config.credentials import Credentials
@@ -23,6 +23,14 @@ def split_address(address: str) -> tuple[str, int]:
     if not host or "/" in host or "@" in host or not port.isdecimal() or int(port) > 65535:
         raise ValueError("an address is HOST:PORT, such as 127.0.0.1:9092")
     return host.strip("[]"), int(port)
+
+
+def _address(address: str) -> str:
+    split_address(address)
+    return address
+
+
+Address = Annotated[str, AfterValidator(_address)]
 
 
 class KafkaSettings(Credentials, Choices):
@@ -102,7 +110,7 @@ class KafkaSettings(Credentials, Choices):
 class WorkerSettings(Section):
     """How a worker runs. None of it changes an estimate."""
 
-    http: str | None = Field(default=None, description="HOST:PORT of /metrics and /health.")
+    http: Address | None = Field(default=None, description="HOST:PORT of /metrics and /health.")
     checkpoint_s: float = Field(
         default=30.0, gt=0, le=3600, description="Most time between checkpoints."
     )
@@ -118,10 +126,3 @@ class WorkerSettings(Section):
     retire_s: float | None = Field(
         default=None, gt=0, description="Forget a cell silent for this long."
     )
-
-    @field_validator("http")
-    @classmethod
-    def _address(cls, http: str | None) -> str | None:
-        if http is not None:
-            split_address(http)
-        return http

@@ -1,11 +1,11 @@
-"""The [notify] and [home_assistant] tables of the settings."""
+"""The [notify] and [home_assistant] tables of the settings, and silences."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field, SecretStr, field_validator
 
 from cellwatch.config.credentials import Credentials
-from cellwatch.config.kafka import split_address
+from cellwatch.config.kafka import Address
 from cellwatch.model.section import Section
 
 
@@ -15,6 +15,14 @@ class Route(Section):
     url: SecretStr
     severity: Literal["warning", "critical"] = "warning"
     match: str = "*"
+
+
+class Silence(NamedTuple):
+    """No messages of this kind of alert, or of any if `kind` is empty, until this Unix time."""
+
+    id: str  # of a pack, which covers its cells, or of a cell; or a shell-style pattern of such ids
+    kind: str
+    until: float
 
 
 class NotifySettings(Section):
@@ -48,13 +56,6 @@ class HomeAssistantSettings(Credentials):
     """Each pack's answers over MQTT. With no broker, [mqtt] gives it and its credentials."""
 
     enabled: bool = False
-    broker: str | None = None
+    broker: Address | None = None
     discovery_prefix: str = Field(default="homeassistant", pattern=r"^[^+#\x00]{1,200}$")
     node: str = Field(default="cellwatch", pattern=r"^[A-Za-z0-9_-]{1,60}$")
-
-    @field_validator("broker")
-    @classmethod
-    def _address(cls, broker: str | None) -> str | None:
-        if broker is not None:
-            split_address(broker)
-        return broker

@@ -8,7 +8,7 @@ import tomli_w
 
 from cellwatch.config.choices import spelled
 from cellwatch.config.toml import checked, read_toml
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.model.profile import Profile
 
 BUILTIN = Path(__file__).parent / "builtin"
@@ -64,8 +64,6 @@ def save_profile(profile: Profile, path: Path, *, defaults: bool = True) -> None
     text = tomli_w.dumps({"format_version": profile.format_version} | values)
     # A row of a table on one line, where the writer puts a number on each.
     text = _NUMBERS.sub(lambda row: f"[{' '.join(row[1].split()).rstrip(',')}]", text)
-    try:
+    with file_errors(f"write {path}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise CellwatchError(f"cannot write {path}: {error.strerror}") from error

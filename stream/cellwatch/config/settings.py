@@ -39,13 +39,8 @@ class ProfileChoice(Section):
     series_cells: int | None = None
 
     def load(self) -> Profile:
-        return load_profile(
-            self.profile,
-            capacity_ah=self.capacity_ah,
-            cutoff_v=self.cutoff_v,
-            eol_fraction=self.eol_fraction,
-            series_cells=self.series_cells,
-        )
+        changes = self.model_dump(include=set(ProfileChoice.model_fields) - {"profile"})
+        return load_profile(self.profile, **changes)
 
 
 _PACK_CELL_EVERY_S = 120.0, 300.0

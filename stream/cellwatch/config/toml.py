@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from cellwatch.config.text import marked_encoding
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 
 M = TypeVar("M", bound=BaseModel)
 Place = tuple[str | int, ...]
@@ -27,13 +27,11 @@ _SLIPS = (
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    try:
+    with file_errors(f"read {path}"):
         with path.open("rb") as file:
             content = file.read(_MAX_BYTES)
         # A legacy code page does no harm in a comment.
         text = content.decode(marked_encoding(content) or "utf-8", "replace")
-    except OSError as error:
-        raise CellwatchError(f"cannot read {path}: {error.strerror}") from error
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     try:
         values = tomllib.loads(text)

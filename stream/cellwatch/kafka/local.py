@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Self
 
 from cellwatch.config.kafka import KafkaSettings
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.kafka.jars import find_jars, find_java
 
 HOST = "127.0.0.1"
@@ -95,11 +95,9 @@ class LocalBroker:
         except OSError as error:
             cause = os.strerror(error.errno or 0)
             raise CellwatchError(f"cannot listen on {self.address}: {cause}") from error
-        try:
+        with file_errors(f"write in {self.folder}"):
             settings = self._write_settings()
             self.log.write_bytes(b"")
-        except OSError as error:
-            raise CellwatchError(f"cannot write in {self.folder}: {error.strerror}") from error
         try:
             if not (self.folder / "data" / "meta.properties").exists():
                 cluster = self._first._cluster

@@ -8,7 +8,7 @@ from pathlib import Path
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 
 from cellwatch.config.kafka import KafkaSettings
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.kafka.batches import Batch, read
 from cellwatch.kafka.client import explained, new_reader, started
 from cellwatch.kafka.topics import committed, ensure_topics, sources_of
@@ -73,13 +73,11 @@ async def record(kafka: KafkaSettings, name: str, out: Path, *, wait: bool = Fal
     count = 0
     with explained(kafka):
         await (wait_for_workers(kafka) if wait else existing_topics(kafka))
-        try:
+        with file_errors(f"write {out}"):
             out.parent.mkdir(parents=True, exist_ok=True)
             with out.open("wb") as file:
                 async for batch in read_topic(kafka, name):
                     lines = [b" ".join(v.splitlines()) + b"\n" for v in batch.values if v]
                     file.writelines(lines)
                     count += len(lines)
-        except OSError as error:
-            raise CellwatchError(f"cannot write {out}: {error.strerror}") from error
     return count

@@ -6,12 +6,14 @@ engine for each change, side by side, so that a recording is read only once.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from cellwatch.config.input import InputSettings
 from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
 from cellwatch.model.life import finite, relative_inverse_rt
@@ -19,6 +21,7 @@ from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.reading import Readings
 from cellwatch.model.records import Output, Record
 from cellwatch.slow.numeric import Array
+from cellwatch.sources.files.read import read_files
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 
 CAPACITY, OCV, THERMOMETER = "Initial capacity (%)", "OCV error (mV)", "Thermometer error (K)"
@@ -90,6 +93,15 @@ def simulated(profile: Profile) -> Iterator[Piece]:
         samples = fleet.advance(3000)
         samples.rows["current_a"] += SIMULATED_OFFSET_C * profile.capacity_ah
         yield Piece(samples, fleet.truth()["soc"], [])
+
+
+def recorded(
+    files: list[Path], settings: InputSettings, progress: Callable[[float], None]
+) -> Iterator[Piece]:
+    for batch in read_files(files, settings, extra=("reference_soc",)):
+        unknown = np.full(len(batch.readings), np.nan)
+        yield Piece(batch.readings, batch.extra.get("reference_soc", unknown), batch.cycles)
+        progress(batch.done)
 
 
 def study(pieces: Iterable[Piece], profile: Profile) -> Study:

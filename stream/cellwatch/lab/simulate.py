@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.model.reading import Readings
 from cellwatch.sources.files.batch import Batch
 from cellwatch.sources.simulator.fleet import SimulatedFleet
@@ -106,12 +106,10 @@ def _save(tables: Iterator[pa.Table], path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".parquet", ".jsonl"):
         raise CellwatchError(f"{path} must end in .csv, .parquet or .jsonl")
-    try:
+    with file_errors(f"write {path}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
             _write(tables, file, suffix)
-    except OSError as error:
-        raise CellwatchError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 def _write(tables: Iterator[pa.Table], file: BinaryIO, suffix: str) -> None:

@@ -10,7 +10,7 @@ import orjson
 
 from cellwatch.config.settings import Settings
 from cellwatch.engine.stages import Engine
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.lab.hindsight.metrics import HEADLINE
 from cellwatch.lab.hindsight.pack_recording import REFERENCES, PackRecording, PackRun
 from cellwatch.lab.hindsight.pack_scores import score_packs
@@ -104,10 +104,9 @@ def validate(
             for limit in limits
         },
     }
-    try:
-        (out_dir / "scores.json").write_bytes(orjson.dumps(document, option=orjson.OPT_INDENT_2))
-    except OSError as error:
-        raise CellwatchError(f"cannot write {error.filename}: {error.strerror}") from error
+    path = out_dir / "scores.json"
+    with file_errors(f"write {path}"):
+        path.write_bytes(orjson.dumps(document, option=orjson.OPT_INDENT_2))
     return Validation(scores, table, held, recording.rejected.total(), report)
 
 

@@ -1,8 +1,8 @@
 """Alerts that nobody is to be told of, for a time. Another process may add one."""
 
 from fnmatch import fnmatchcase
-from typing import NamedTuple
 
+from cellwatch.config.notify import Silence
 from cellwatch.notify.database import Database
 from cellwatch.notify.wording import Notice
 
@@ -10,17 +10,6 @@ ANY_KIND = ""
 _TABLE = """CREATE TABLE IF NOT EXISTS silences (
     pattern TEXT, kind TEXT, until REAL, PRIMARY KEY (pattern, kind)
 ) WITHOUT ROWID"""
-
-
-class Silence(NamedTuple):
-    pattern: str  # the id of a pack or a cell, or a shell-style pattern of such ids
-    kind: str
-    until: float
-
-    def covers(self, notice: Notice) -> bool:
-        ids = notice.subject, notice.cell_id
-        named = self.pattern in ids or any(fnmatchcase(name, self.pattern) for name in ids)
-        return named and self.kind in (ANY_KIND, notice.kind)
 
 
 class Silences:
@@ -39,4 +28,6 @@ class Silences:
         return list(map(Silence._make, rows))
 
     def cover(self, notice: Notice, now: float) -> bool:
-        return any(silence.covers(notice) for silence in self.active(now))
+        ids, kinds = (notice.subject, notice.cell_id), (ANY_KIND, notice.kind)
+        patterns = (silence.id for silence in self.active(now) if silence.kind in kinds)
+        return any(name == p or fnmatchcase(name, p) for p in patterns for name in ids)

@@ -4,13 +4,13 @@ import asyncio
 import time
 from collections.abc import Sequence
 
+from cellwatch.config.notify import Silence
 from cellwatch.errors import CellwatchError
 from cellwatch.model.events import Replacement
 from cellwatch.model.reading import Readings
-from cellwatch.notify import silences
 from cellwatch.notify.notifier import send_test
 from cellwatch.site.ledger import Ledger
-from cellwatch.web.actions import REPLACE, SILENCE, TEST, Silence
+from cellwatch.web.actions import REPLACE, SILENCE, TEST
 
 
 class SiteActions:
@@ -19,11 +19,11 @@ class SiteActions:
         self.offered = [SILENCE, REPLACE] + [TEST] * bool(ledger.notifier.channels)
 
     def silences(self) -> Sequence[Silence]:
-        return [Silence(*silence) for silence in self._notifier.silences.active(time.time())]
+        return self._notifier.silences.active(time.time())
 
     async def silence(self, silence: Silence) -> None:
         with self._ledger.entry():
-            self._notifier.silences.put(silences.Silence(*silence), time.time())
+            self._notifier.silences.put(silence, time.time())
 
     async def replace(self, event: Replacement) -> None:
         await self._ready.wait()

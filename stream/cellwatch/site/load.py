@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.site.ledger import Ledger
 from cellwatch.sources.files.read import Batch, read_files
 from cellwatch.wire.rejected import quoted
@@ -95,11 +95,9 @@ def _reject(ledger: Ledger, loaded: Loaded, records: list) -> None:
 
 def _digest(path: Path) -> str:
     """Of its name too, since that can be the id of its cell."""
-    try:
+    with file_errors(f"read {path}"):
         if not path.is_file():
             path.stat()
             raise CellwatchError(f"cannot load {path}: it is not a file")
         with path.open("rb") as file:
             return f"{hashlib.file_digest(file, 'sha256').hexdigest()[:32]} {path.name!a}"
-    except OSError as error:
-        raise CellwatchError(f"cannot read {path}: {error.strerror}") from error

@@ -1,12 +1,13 @@
 """What a person can do from the pages. Whoever runs the server says how each thing is done."""
 
 from collections.abc import Awaitable, Collection, Sequence
-from typing import Annotated, NamedTuple, Protocol, TypeVar
+from typing import Annotated, Protocol, TypeVar
 
 import msgspec
 from aiohttp import web
 
 from cellwatch.alerts.record import SEVERITY
+from cellwatch.config.notify import Silence
 from cellwatch.errors import CellwatchError
 from cellwatch.model.events import Replacement
 from cellwatch.web.fleet_view import FleetView
@@ -16,14 +17,6 @@ SILENCE, REPLACE, TEST = "silence", "replace", "test"
 LONGEST_SILENCE_S = 366 * 86400
 
 T = TypeVar("T")
-
-
-class Silence(NamedTuple):
-    """No messages of this kind of alert, or of any if `kind` is empty, until this Unix time."""
-
-    id: str  # of a pack, which covers its cells, or of a cell
-    kind: str
-    until: float
 
 
 class Actions(Protocol):

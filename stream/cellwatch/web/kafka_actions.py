@@ -4,11 +4,12 @@ import asyncio
 from collections.abc import Mapping, Sequence
 
 from cellwatch.config.kafka import KafkaSettings
+from cellwatch.config.notify import Silence
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import explained, new_producer, started
 from cellwatch.model.events import Replacement
 from cellwatch.model.ids import cell_id_of
-from cellwatch.web.actions import REPLACE, Silence
+from cellwatch.web.actions import REPLACE
 from cellwatch.web.fleet_view import FleetView
 from cellwatch.wire.telemetry import event_message
 
