@@ -3,10 +3,9 @@
 import contextlib
 import math
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka import AIOKafkaConsumer
 
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.config.settings import Settings
@@ -15,6 +14,7 @@ from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.batches import read
 from cellwatch.kafka.client import explained, new_producer, new_reader, run_async, started
+from cellwatch.kafka.head import Positions
 from cellwatch.kafka.intake import Intake
 from cellwatch.kafka.outbox import Outbox
 from cellwatch.kafka.record import bounds, existing_topics
@@ -22,9 +22,6 @@ from cellwatch.kafka.topics import ensure_topics, sources_of
 from cellwatch.model.records import STREAMS, Streams
 from cellwatch.wire.folder import writing_records
 from cellwatch.wire.values import parse_time
-
-Sink = Callable[[int, Streams], Awaitable[None]]
-Offsets = dict[TopicPartition, int]
 
 
 def replay_topic(
@@ -60,16 +57,22 @@ async def _replay(
         if all(starts[source] >= ends[source] for source in sources):
             held = f"offsets {min(firsts.values(), default=0)} to {max(lasts.values(), default=0)}"
             raise CellwatchError(f"{kafka.topic('telemetry')} has nothing in that range ({held})")
-        sinks = []
+        to_file = outbox = None
         if out is not None:
-            sinks.append(await stack.enter_async_context(_files(out)))
+            to_file = stack.enter_context(writing_records(out))
         if to_prefix is not None:
-            sinks.append(await stack.enter_async_context(_topics(kafka, to_prefix, len(sources))))
+            target, partitions = await _target(kafka, to_prefix, len(sources))
+            outbox = Outbox(await stack.enter_async_context(started(new_producer(target))), target)
 
         async def emit(partition: int, streams: Streams) -> None:
-            counts.update({name: len(records) for name, records in streams.items()})
-            for sink in sinks:
-                await sink(partition, streams)
+            for name, records in streams.items():
+                counts[name] += len(records)
+                if to_file:
+                    to_file(name, records)
+            if outbox:
+                for name, records in streams.items():
+                    outbox.put_records(partition % partitions[name], {name: records})
+                await outbox.flush()
 
         for source in sources:
             async for batch in read(reader, {source: starts[source]}, ends):
@@ -80,8 +83,8 @@ async def _replay(
 
 
 async def _offsets(
-    reader: AIOKafkaConsumer, bound: str, settings: Settings, firsts: Offsets, lasts: Offsets
-) -> Offsets:
+    reader: AIOKafkaConsumer, bound: str, settings: Settings, firsts: Positions, lasts: Positions
+) -> Positions:
     if bound.isdecimal():
         return {source: min(max(int(bound), firsts[source]), lasts[source]) for source in firsts}
     at = parse_time(bound, "s", settings.input.zone()) if "-" in bound[1:] else math.nan
@@ -91,29 +94,12 @@ async def _offsets(
     return {s: min(found[s].offset, lasts[s]) if found[s] else lasts[s] for s in firsts}
 
 
-@contextlib.asynccontextmanager
-async def _files(out: Path) -> AsyncIterator[Sink]:
-    async def write(partition: int, streams: Streams) -> None:
-        for name, records in streams.items():
-            to_file(name, records)
-
-    with writing_records(out) as to_file:
-        yield write
-
-
-@contextlib.asynccontextmanager
-async def _topics(live: KafkaSettings, prefix: str, partitions: int) -> AsyncIterator[Sink]:
+async def _target(
+    live: KafkaSettings, prefix: str, partitions: int
+) -> tuple[KafkaSettings, dict[str, int]]:
+    """Make the topics under another prefix. Returns their settings and partition counts."""
     changes = {"prefix": prefix, "partitions": partitions}
     kafka = checked(KafkaSettings, dict(live) | changes, "--to-prefix")
     if {"telemetry", "state"} & (await ensure_topics(kafka, [])).keys():
         raise CellwatchError(f"the topics under {prefix!r} are a live fleet's; pick another prefix")
-    counts = await ensure_topics(kafka, STREAMS)
-
-    async def write(partition: int, streams: Streams) -> None:
-        for name, records in streams.items():
-            outbox.put_records(partition % counts[name], {name: records})
-        await outbox.flush()
-
-    async with started(new_producer(kafka)) as producer:
-        outbox = Outbox(producer, kafka)
-        yield write
+    return kafka, await ensure_topics(kafka, STREAMS)

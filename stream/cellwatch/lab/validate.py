@@ -16,12 +16,12 @@ from cellwatch.lab.hindsight.pack_recording import REFERENCES, PackRecording, Pa
 from cellwatch.lab.hindsight.pack_scores import score_packs
 from cellwatch.lab.hindsight.questions import QUESTIONS
 from cellwatch.lab.hindsight.recording import CHARTED, Columns, Recording
-from cellwatch.lab.hindsight.report import score_blocks, write_run
+from cellwatch.lab.hindsight.report import about, run_blocks, score_blocks
 from cellwatch.lab.hindsight.scores import Score, score_cells
-from cellwatch.model.records import Output
+from cellwatch.model.records import Output, streams_of
 from cellwatch.pack.state import Pack
 from cellwatch.sources.files.read import Batch, read_files
-from cellwatch.web.page import Badge, Block, Table
+from cellwatch.web.page import Badge, Block, Table, write_page
 
 MAX_ESTIMATES = 2_000_000
 _FIELDS = CHARTED + r"|soc_.*|smo_valid|core_temperature_.*|model_voltage_.*"
@@ -92,9 +92,9 @@ def validate(
     scores = (score_packs(packs) if in_packs else {}) | score_cells(cells, in_packs)
     table = _limit_table(limits, scores)
     blocks: list[Block] = [*([table] if limits else []), *score_blocks(scores)]
-    report = write_run(
-        out_dir / "report.html", "Validation report", recording, cells, before=blocks
-    )
+    blocks = run_blocks(recording, cells, before=blocks)
+    subtitle = about(recording.profiles)
+    report = write_page(out_dir / "report.html", "Validation report", blocks, subtitle=subtitle)
     held = all(limit.holds(scores) for limit in limits)
     document = {
         "format_version": 1,
@@ -119,9 +119,9 @@ def _run(
     packs = PackRecording(profiles)
 
     def gather(output: Output) -> None:
-        for stream, records in output.items():
-            recording.add(stream, [record for _, record in records])
-            packs.add(stream, [record for _, record in records])
+        for stream, records in streams_of(output).items():
+            recording.add(stream, records)
+            packs.add(stream, records)
 
     for batch in read_files(
         paths, settings.input, extra=tuple(_REFERENCES | dict.fromkeys(REFERENCES))

@@ -3,11 +3,10 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import orjson
-from aiokafka import TopicPartition
+from aiokafka import ConsumerRecord
 
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.kafka.client import explained, new_consumer, started
@@ -95,7 +94,8 @@ async def _read_signs(
         while True:
             if batches := await consumer.getmany(timeout_ms=500, max_records=5000):
                 with database.transaction():
-                    _take_signs(notifier, streams, batches)
+                    for source, messages in batches.items():
+                        _take_signs(notifier, streams[source], messages)
             for source, messages in batches.items():
                 end = consumer.highwater(source) or 0
                 if streams[source] in _SIGNS and end - messages[-1].offset > _MOST_BEHIND:
@@ -103,20 +103,15 @@ async def _read_signs(
             await asyncio.sleep(0)
 
 
-def _take_signs(
-    notifier: Notifier,
-    streams: Mapping[TopicPartition, str],
-    batches: Mapping[TopicPartition, Sequence[Any]],
-) -> None:
-    for source, messages in batches.items():
-        latest = {(m.key or b"").decode(errors="replace"): m.value for m in messages}
-        if (stream := streams[source]) == "cycles":  # where a worker says that it retired a cell
-            for cell_id in (key for key, value in latest.items() if value is None):
-                notifier.forget(cell_id)
-            continue
-        if stream == "estimates":
-            latest = {k: value for k, value in latest.items() if not notifier.presence.in_pack(k)}
-        notifier.take({stream: list(_readable(stream, latest.values()))})
+def _take_signs(notifier: Notifier, stream: str, messages: Sequence[ConsumerRecord]) -> None:
+    latest = {(m.key or b"").decode(errors="replace"): m.value for m in messages}
+    if stream == "cycles":  # where a worker says that it retired a cell
+        for cell_id in (key for key, value in latest.items() if value is None):
+            notifier.forget(cell_id)
+        return
+    if stream == "estimates":
+        latest = {k: value for k, value in latest.items() if not notifier.presence.in_pack(k)}
+    notifier.take({stream: list(_readable(stream, latest.values()))})
 
 
 def _readable(stream: str, values: Iterable[bytes | None]) -> Iterable[Record]:

@@ -82,10 +82,8 @@ class Routes:
         if (stream := request.query.get("stream")) not in WHOLE:
             raise Refusal(400, f"stream must be one of {', '.join(WHOLE)}")
         headers = {"Content-Type": "application/x-ndjson", "X-Content-Type-Options": "nosniff"}
-        response, lines = (
-            web.StreamResponse(headers=headers),
-            lines_of(self._ledger.database, stream),
-        )
+        response = web.StreamResponse(headers=headers)
+        lines = lines_of(self._ledger.database, stream)
         await response.prepare(request)
         while request.method == "GET" and (part := list(itertools.islice(lines, 500))):
             await response.write(b"\n".join(part) + b"\n")

@@ -12,7 +12,7 @@ from cellwatch.config.kafka import KafkaSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import explained, new_consumer, reach, started
 from cellwatch.kafka.moves import Moves
-from cellwatch.kafka.topics import administer, partition_counts, watching_counts
+from cellwatch.kafka.topics import administer, partition_counts, sources_of, watching_counts
 from cellwatch.verdict.readable import KEYS
 from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.keeper import Keeper
@@ -32,11 +32,7 @@ async def follow(
 ) -> None:
     """Run until cancelled. `take` is given each record, in place of `view.add`."""
     counts = await _wait_for_topics(kafka, view)
-    stream_of = {
-        TopicPartition(kafka.topic(stream), k): stream
-        for stream in KEYS
-        for k in range(counts.get(stream, 0))
-    }
+    stream_of = {part: stream for stream in KEYS for part in sources_of(kafka, stream, counts)}
     with explained(kafka):
         async with (
             started(new_consumer(kafka)) as consumer,

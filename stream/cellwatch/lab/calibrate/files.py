@@ -29,10 +29,8 @@ def calibrate_files(
         followed = follow(paths, settings, base, progress)
         pack = pack_fit.calibrate(base, followed)
         doubts = pack_report.unseen(pack, followed, base.name)
-        table, page = (
-            pack_report.pack_table(pack, followed),
-            pack_report.page(pack, followed, doubts),
-        )
+        table = pack_report.pack_table(pack, followed)
+        page = pack_report.page(pack, followed, doubts)
         return Outcome(pack.profile, table, pack_report.fitted(pack), doubts, page)
     stretches, rejected = read_stretches(paths, settings, base)
     cell = fit.calibrate(base, stretches, progress)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellwatch.lab.calibrate.circuit import CircuitFit, fit_circuit
-from cellwatch.lab.calibrate.noise import model_error_v, sensor_noise
+from cellwatch.lab.calibrate.noise import by_minute, error_table, sensor_noise
 from cellwatch.lab.calibrate.points import counted, drive_of, voltages
 from cellwatch.lab.calibrate.stretches import AGED_AFTER, Floats, Stretch
 from cellwatch.lab.calibrate.thermal import ThermalFit, fit_thermal
@@ -50,7 +50,8 @@ def calibrate(
 
     traces = _traces(with_error(fit.tables.base_error_v), stretches, fit)
     socs, misses = [trace.soc for trace in traces], [trace.miss_v for trace in traces]
-    profile = with_error(model_error_v(fit.tables, stretches, socs, misses))
+    residuals = by_minute(stretches, socs, misses)
+    profile = with_error(error_table(fit.tables.soc, fit.tables.base_error_v, residuals))
     profile = profile.model_copy(
         update={"filter": base.filter.model_copy(update=_noise(traces, fit))}
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellwatch.lab.calibrate.stretches import Floats, Stretch
-from cellwatch.lab.calibrate.tables import TEMPERATURES_C, Tables
+from cellwatch.lab.calibrate.tables import TEMPERATURES_C
 from cellwatch.model.compiled import weights
 
 _INFLATION = 1.5  # for the next cell, which is not the one that was tested
@@ -24,16 +24,10 @@ class Residuals(NamedTuple):
     weight: Floats  # as a share of a discharge
 
 
-def model_error_v(
-    tables: Tables, stretches: Sequence[Stretch], socs: Sequence[Floats], misses: Sequence[Floats]
-) -> Floats:
-    """The RMS of minute-long means of the residual, by temperature and SOC."""
-    return error_table(tables.soc, tables.base_error_v, _by_minute(stretches, socs, misses))
-
-
-def _by_minute(
+def by_minute(
     stretches: Sequence[Stretch], socs: Sequence[Floats], misses: Sequence[Floats]
 ) -> Iterator[Residuals]:
+    """Minute-long means of each stretch's residual."""
     for s, soc, miss_v in zip(stretches, socs, misses, strict=True):
         window = np.unique((s.time - s.time[0]) // _WINDOW_S, return_inverse=True)[1]
         counts = np.bincount(window)
@@ -47,7 +41,7 @@ def _by_minute(
 
 
 def error_table(knots: Floats, base_error_v: Floats, residuals: Iterable[Residuals]) -> Floats:
-    """By temperature and SOC. Where nothing was seen, it is the base profile's."""
+    """Their RMS, by temperature and SOC. Where nothing was seen, it is the base profile's."""
     squares, seen = np.zeros((2, *base_error_v.shape))
     for soc, miss_v, temperature_c, weight in residuals:
         nearness = np.exp(-0.5 * ((TEMPERATURES_C[:, None] - temperature_c) / 8) ** 2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellwatch.lab.hindsight.recording import Columns, rows_of
+from cellwatch.lab.hindsight.recording import Columns, joined, rows_of
 from cellwatch.model.ids import cell_id_of, pack_of
 from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.reading import Readings, runs
@@ -86,10 +86,6 @@ class PackRecording:
 
     def _profile(self, pack_id: str) -> Profile:
         return self._profiles.profiles[self._profiles.index_of_pack(pack_id)]
-
-
-def joined(chunks: Sequence[Columns]) -> Columns:
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
 def _lowest_at_each_time(shown: Columns) -> Columns:

@@ -8,9 +8,9 @@ import numpy as np
 
 from cellwatch.lab.hindsight import metrics, scores
 from cellwatch.lab.hindsight.metrics import HEADLINE, Figures, Run, Watch
-from cellwatch.lab.hindsight.pack_recording import PackRun, joined
+from cellwatch.lab.hindsight.pack_recording import PackRun
 from cellwatch.lab.hindsight.pack_truth import PackTruth, truth_of
-from cellwatch.lab.hindsight.recording import Columns, rows_of
+from cellwatch.lab.hindsight.recording import Columns, joined, rows_of
 from cellwatch.lab.hindsight.scores import BASELINE, Score
 from cellwatch.lab.hindsight.truth import SHORTEST_DISCHARGE_S, charge_ah
 

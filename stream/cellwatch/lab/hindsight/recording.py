@@ -81,6 +81,10 @@ class Log:
         }
 
 
+def joined(chunks: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
 def rows_of(columns: Columns, rows: slice | np.ndarray) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 

@@ -45,17 +45,18 @@ def write_report(
     if not packs:
         recording.read(out_dir)
         cells = recording.cells()
-        return write_run(path, "Replay report", recording, cells, after=planned + _scores(cells))
+        blocks = run_blocks(recording, cells, after=planned + _scores(cells))
+        return write_page(path, "Replay report", blocks, subtitle=about(profiles))
     histories = read_histories(out_dir, packs, MAX_CHARTED_PACKS, recording)
     blocks = pack_blocks(verdicts, histories) + planned
     if cells := recording.cells():
         strings = {pack.pack_id for pack in packs if pack.is_string}
         blocks.append(Heading("Watched as single cells"))
-        blocks += _run_blocks(recording, cells, (), _scores(cells), told=strings)
+        blocks += run_blocks(recording, cells, after=_scores(cells), told=strings)
     elif recording.rejected:
         blocks += [Heading("Rejected input"), _rejected_table(recording)]
     title = f"Pack {packs[0].pack_id}" if len(packs) == 1 else f"{len(packs):,} packs"
-    return write_page(path, title, blocks, subtitle=_about(profiles))
+    return write_page(path, title, blocks, subtitle=about(profiles))
 
 
 def _scores(cells: Sequence[Cell]) -> list[Block]:
@@ -70,28 +71,17 @@ def _scores(cells: Sequence[Cell]) -> list[Block]:
     return blocks
 
 
-def write_run(
-    path: Path,
-    title: str,
+def run_blocks(
     recording: Recording,
     cells: Sequence[Cell],
-    *,
     before: Sequence[Block] = (),
     after: Sequence[Block] = (),
-) -> Path:
-    """`before` and `after` stand around the part about the cells."""
-    blocks = _run_blocks(recording, cells, before, after)
-    return write_page(path, title, blocks, subtitle=_about(recording.profiles))
-
-
-def _run_blocks(
-    recording: Recording,
-    cells: Sequence[Cell],
-    before: Sequence[Block],
-    after: Sequence[Block],
     told: Container[str] = (),
 ) -> list[Block]:
-    """The alerts of the cells in `told` are listed elsewhere on the page."""
+    """`before` and `after` stand around the part about the cells.
+
+    The alerts of the cells in `told` are listed elsewhere on the page.
+    """
     cells = sorted(cells, key=_need_of_attention)
     raised = [alert for cell in cells for alert in cell.alerts if alert["state"] == "firing"]
     firing = sum(len(_still_firing(cell)) for cell in cells)
@@ -136,7 +126,7 @@ def _rejected_table(recording: Recording) -> Table:
     return Table(["Reason", "Count", "First case"], rows, "Rejected input")
 
 
-def _about(profiles: ProfileSet) -> str:
+def about(profiles: ProfileSet) -> str:
     return "; ".join(
         f"{p.name}: {p.capacity_ah:g} Ah, cut-off {p.cutoff_v:g} V, "
         f"end of life at {100 * p.eol_fraction:g} %"

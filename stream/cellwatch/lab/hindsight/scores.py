@@ -8,7 +8,7 @@ import numpy as np
 
 from cellwatch.lab.hindsight import metrics, truth
 from cellwatch.lab.hindsight.metrics import HEADLINE, Figures, Run, Watch
-from cellwatch.lab.hindsight.recording import Cell, Columns, rows_of
+from cellwatch.lab.hindsight.recording import Cell, Columns, joined, rows_of
 from cellwatch.model.records import known
 
 BASELINE = "baseline"
@@ -186,10 +186,5 @@ def _error_score(misses: Sequence[Columns], unit: str, column: str, baseline: st
     count = sum(len(cell[HEADLINE]) for cell in misses)
     if not count:
         return Score(f"The recording has no {column} column.", {})
-    return Score(
-        f"Samples set against {column}: {count:,}. Baseline: {baseline}.",
-        {
-            name: metrics.error_figures(np.concatenate([cell[name] for cell in misses]), unit)
-            for name in misses[0]
-        },
-    )
+    methods = {name: metrics.error_figures(miss, unit) for name, miss in joined(misses).items()}
+    return Score(f"Samples set against {column}: {count:,}. Baseline: {baseline}.", methods)

@@ -125,11 +125,8 @@ def _aged(cell_id: str, events: list[Record], model: CellModel) -> AgedCell | st
 
 
 def _moments(cycle: Array, soh: Array, limit: float) -> tuple[float, Array, Array]:
-    past, cleaned, summary = (
-        history.History.zeros(),
-        history.Cleaned.zeros(),
-        network.Summary.zeros(),
-    )
+    past, cleaned = history.History.zeros(), history.Cleaned.zeros()
+    summary = network.Summary.zeros()
     moments, inputs = [], []
     wanted = set(np.linspace(1, len(cycle) - 1, MOMENTS).round().astype(int).tolist())
     for k, (number, measured) in enumerate(zip(cycle.tolist(), soh.tolist(), strict=True)):

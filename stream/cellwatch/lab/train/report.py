@@ -92,23 +92,23 @@ def write_report(path: Path, training: Training, rejected: Counter[str]) -> Path
     return write_page(path, f"Training of {training.profile.name}", blocks)
 
 
+def _chart(title: str, curves: list[dict], x: str, y: str, **more: object) -> Chart:
+    axes = {"xaxis": {"title": {"text": x}}, "yaxis": {"title": {"text": y}}}
+    return Chart(title, {"data": curves, "layout": axes | more | {"showlegend": False}}, wide=True)
+
+
 def _pack_blocks(training: Training) -> list[Block]:
     curves = []
     for pack in training.packs[:MAX_DRAWN]:
         every = max(len(pack.years) // 300, 1)
         points = {"x": pack.years[::every].round(3), "y": (100 * pack.soh[::every]).round(2)}
         curves.append({**points, "mode": "lines", "name": pack.pack_id, "line": {"width": 1}})
-    layout = {
-        "xaxis": {"title": {"text": "Years followed"}},
-        "yaxis": {"title": {"text": "Capacity (% of rating)"}},
-        "showlegend": False,
-    }
     rows = [
         (p.pack_id, *(round(100 * x, 2) for x in (p.measured_loss_per_year, p.usual_loss_per_year)))
         for p in training.packs
     ]
     return [
-        Chart("The packs it learned from", {"data": curves, "layout": layout}, wide=True),
+        _chart("The packs it learned from", curves, "Years followed", "Capacity (% of rating)"),
         Table(["Pack", "Measured fade (% a year)", "Usual fade (% a year)"], rows),
     ]
 
@@ -124,17 +124,12 @@ def _cell_blocks(training: Training) -> list[Block]:
         curves.append({"x": cell.cycle[::every], "y": capacity_ah, **line})
     limit_ah = profile.eol_fraction * profile.capacity_ah
     limit = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": limit_ah, "y1": limit_ah}
-    layout = {
-        "xaxis": {"title": {"text": "Cycle"}},
-        "yaxis": {"title": {"text": "Capacity (Ah)"}},
-        "shapes": [limit | {"line": {"dash": "dash", "width": 1, "color": "gray"}}],
-        "showlegend": False,
-    }
+    shapes = [limit | {"line": {"dash": "dash", "width": 1, "color": "gray"}}]
     rows = [
         (cell.cell_id, int(cell.cycle[-1]), int(cell.eol_cycle) if cell.dead else "alive")
         for cell in training.cells
     ]
     return [
-        Chart("The lives it learned from", {"data": curves, "layout": layout}, wide=True),
+        _chart("The lives it learned from", curves, "Cycle", "Capacity (Ah)", shapes=shapes),
         Table(["Cell", "Last cycle", "End of life"], rows),
     ]

@@ -67,14 +67,14 @@ class Account:
                 self.cells[owner] = max(size, self.cells.get(owner, 0))
             if ids and math.isnan(self.step_s):
                 own = np.array(ids, object) == ids[0]
-                self.step_s = _median(np.abs(np.diff(np.unique(times[own]))))
-                self.voltage_v = _median(readings.first_voltages_v()[own])
+                self.step_s = finite_median(np.abs(np.diff(np.unique(times[own]))))
+                self.voltage_v = finite_median(readings.first_voltages_v()[own])
         self.readings += len(batch.cycles) or batch.readings.count_samples()
         self.first_s = np.fmin.reduce(times, initial=self.first_s)
         self.last_s = np.fmax.reduce(times, initial=self.last_s)
 
 
-def _median(values: np.ndarray) -> float:
+def finite_median(values: np.ndarray) -> float:
     values = values[np.isfinite(values)]
     return float(np.median(values)) if len(values) else math.nan
 

@@ -69,10 +69,8 @@ class _Gathering:
             value = chunk.values_at(k)[self._layout.columns["time"].index]
             chunk.refusals.setdefault(k, bad_time(value or "", float(times[k])))
         for k, refusal in chunk.refusals.items():
-            self.store.refusals[int(chunk.rows[k])], times[k] = (
-                Refusal("bad_row", refusal.detail),
-                np.nan,
-            )
+            self.store.refusals[int(chunk.rows[k])] = Refusal("bad_row", refusal.detail)
+            times[k] = np.nan
         return sound_times(times)
 
     def add(
@@ -127,10 +125,8 @@ def from_long(
     for chunk in table.chunks(long.indices()):
         if len(chunk.rows):
             gathering.numbers.learn({value: chunk.columns[value]})
-            numbers, owners = (
-                gathering.numbers.read(value, chunk.columns[value]),
-                _keys(chunk, naming),
-            )
+            numbers = gathering.numbers.read(value, chunk.columns[value])
+            owners = _keys(chunk, naming)
             times = gathering.times(chunk, owners, np.isfinite(numbers))
             for key, at in each_owner(owners, np.isfinite(times)):
                 gathering.add(key, chunk, value, at, times, numbers)
@@ -221,11 +217,8 @@ def _joined(table: Table, layout: Layout, store: Store, account: Account, *, at_
     for group in voltages, currents:
         known = np.zeros(len(times), bool)
         for series in group:
-            known |= (
-                ~np.isnan(_held(series, times).astype(float))
-                if series.values.dtype == float
-                else False
-            )
+            if series.values.dtype == float:
+                known |= ~np.isnan(_held(series, times))
         kept &= known
     if not at_any:
         latest = np.unique(np.concatenate([series.time for series in voltages]))

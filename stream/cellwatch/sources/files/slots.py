@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cellwatch.sources.files.account import Account
+from cellwatch.sources.files.account import Account, finite_median
 from cellwatch.sources.files.clocks import Owners, each_owner
 from cellwatch.wire.units import Floats
 
@@ -38,9 +38,8 @@ class Slots:
         """Take the unused slots out of `voltages`, and of `others` that have a value a slot."""
         if self._unused is None:
             dark = ~is_live(voltages) & ~np.isnan(voltages)
-            if not dark.any() or not any(
-                map(_has_dark_slot, _occupancies([(owners, voltages, voltages[:, 0])]).values())
-            ):
+            packs = _occupancies([(owners, voltages, voltages[:, 0])]) if dark.any() else {}
+            if not any((its.sent & ~its.live).any() for its in packs.values()):
                 return
             # Only now is the whole file read ahead: a slot that ever shows a voltage is a cell.
             self._unused = {
@@ -78,28 +77,17 @@ class Slots:
         return dark
 
 
-def _has_dark_slot(occupancy: _Occupancy) -> bool:
-    return bool((occupancy.sent & ~occupancy.live).any())
-
-
 def _occupancies(grids: Iterable[Grid]) -> dict[Any, _Occupancy]:
     found: dict[Any, _Occupancy] = {}
     for owners, voltages, pack_v in grids:
         live = is_live(voltages)
         for pack, rows in each_owner(owners, np.ones(len(voltages), bool)):
-            sent = ~np.isnan(voltages[rows])
-            occupancy = _Occupancy(live[rows].max(axis=0), sent.max(axis=0), np.nan)
+            shown, sent = live[rows].max(axis=0), (~np.isnan(voltages[rows])).max(axis=0)
+            if before := found.get(pack):
+                shown, sent = _either(before.live, shown), _either(before.sent, sent)
             total = np.where(live[rows], voltages[rows], 0).sum(axis=1)
             counts = pack_v[rows] / total * live[rows].sum(axis=1)
-            if np.isfinite(counts).any():
-                occupancy.in_series = np.median(counts[np.isfinite(counts)])
-            if before := found.get(pack):
-                occupancy = _Occupancy(
-                    _either(before.live, occupancy.live),
-                    _either(before.sent, occupancy.sent),
-                    occupancy.in_series,
-                )
-            found[pack] = occupancy
+            found[pack] = _Occupancy(shown, sent, finite_median(counts))
     return found
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from cellwatch.config.input import InputSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.sources.files import dates
-from cellwatch.sources.files.account import Account
+from cellwatch.sources.files.account import Account, finite_median
 from cellwatch.sources.files.directions import directions, has_codes
 from cellwatch.sources.files.header.find import lacking, numbered_pattern
 from cellwatch.sources.files.header.layout import CURRENT_ROLES, Column, Layout
@@ -323,5 +323,4 @@ def _has_few_words(values: Values) -> bool:
 
 
 def _level(voltages: Floats) -> float:
-    live = voltages[is_live(voltages)]
-    return float(np.median(live)) if len(live) else np.nan
+    return finite_median(voltages[is_live(voltages)])

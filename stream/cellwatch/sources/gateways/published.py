@@ -102,10 +102,8 @@ class Published:
         for cell_id, mark in _marks(readings):
             key, stretch = self._open.get(cell_id, (b"", None))
             if stretch is None or not -_STEP_BACK_S <= mark[0] - stretch.last[0] <= _GAP_S:
-                key, stretch = self._open[cell_id] = (
-                    uuid.uuid4().hex.encode(),
-                    Stretch(cell_id, mark, mark),
-                )
+                key, stretch = uuid.uuid4().hex.encode(), Stretch(cell_id, mark, mark)
+                self._open[cell_id] = key, stretch
             stretch.last = mark
             stretch.samples += 1
             self._unsaved[key] = stretch

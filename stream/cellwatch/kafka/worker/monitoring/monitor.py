@@ -121,11 +121,8 @@ class Monitor:
             self._waiting = waiting
 
     def _measure(self) -> None:
-        context, metrics, partitions = (
-            self._context,
-            self._context.metrics,
-            self._worker.partitions(),
-        )
+        context, metrics = self._context, self._context.metrics
+        partitions = self._worker.partitions()
         lags = {
             (context.name_of(source), str(source.partition)): max(0, self._ends[source] - position)
             for source, position in self._worker.positions().items()

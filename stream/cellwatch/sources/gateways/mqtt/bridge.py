@@ -51,7 +51,8 @@ async def run_bridge(settings: Settings) -> None:
             await asyncio.wait([forwarding], timeout=_PATIENCE_S if forwarder.sending else 0)
             forwarding.cancel()
             await asyncio.wait([forwarding])
-            log.info("sent %d readings, rejected %d messages", *forwarder.totals())
+            sent = forwarder.sent
+            log.info("sent %d readings, rejected %d messages", sent["telemetry"], sent["rejected"])
             if spool.waiting_bytes:
                 log.info("%d bytes wait in %s for the next start", spool.waiting_bytes, path)
 
@@ -64,13 +65,10 @@ def _default_spool(*identity: str) -> Path:
 class _Forwarder:
     def __init__(self, settings: Settings, spool: Spool) -> None:
         self._settings, self._kafka, self._spool = settings, settings.kafka, spool
-        self._sent: Counter[str] = Counter()
+        self.sent: Counter[str] = Counter()
         self._reasons: set[str] = set()
         self._home = functools.lru_cache(1 << 17)(partition_of)
         self.stopping = self.sending = False
-
-    def totals(self) -> tuple[int, int]:
-        return self._sent["telemetry"], self._sent["rejected"]
 
     async def run(self) -> None:
         problem = None
@@ -131,7 +129,7 @@ class _Forwarder:
             late.cancel()
         self._spool.mark_sent(position)
         for (name, _), messages in queues.items():
-            self._sent[name] += len(messages)
+            self.sent[name] += len(messages)
 
     def _mention(self, rejected: list[Record]) -> None:
         """The first of each kind, since a wrong setting would otherwise look like silence."""
