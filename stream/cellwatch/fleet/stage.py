@@ -51,7 +51,7 @@ class FleetStage:
             self._records.pop(name, None)
 
     def add_cells_of(self, other: "FleetStage") -> None:
-        for name, cells in other._cells.items():
+        for name, cells in other._cells.items():  # noqa: SLF001
             self._cells[name] |= cells
         self._records.clear()
 

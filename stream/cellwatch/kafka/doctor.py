@@ -79,19 +79,17 @@ async def first_fault(settings: Settings) -> str:
 async def check_cluster(settings: Settings) -> list[Finding]:
     kafka = settings.kafka
     async with topics.administer(kafka) as admin:  # which tries each advertised address
-        brokers = len(client_of(admin).cluster.brokers())
-        checks = _Cluster(admin, settings, await broker_settings(client_of(admin)), brokers)
-        reached = f"Kafka at {kafka.broker} has {_count(brokers, 'broker')}, and each is reached"
+        checks = _Cluster(admin, settings, await broker_settings(client_of(admin)))
+        brokers = _count(checks.brokers, "broker")
+        reached = f"Kafka at {kafka.broker} has {brokers}, and each is reached"
         found = await asyncio.gather(checks.transactions(), checks.group())
         return [Finding("ok", reached), *found[0], *found[1]]
 
 
 class _Cluster:
-    def __init__(
-        self, admin: AIOKafkaAdminClient, settings: Settings, told: Config, brokers: int
-    ) -> None:
+    def __init__(self, admin: AIOKafkaAdminClient, settings: Settings, told: Config) -> None:
         self._admin, self._client, self._told = admin, client_of(admin), told
-        self._brokers = brokers
+        self.brokers = len(self._client.cluster.brokers())
         self._kafka, self._session_s = settings.kafka, settings.worker.session_s
 
     async def transactions(self) -> list[Finding]:
@@ -120,7 +118,7 @@ class _Cluster:
                 least = self._told.get("transaction.state.log.min.isr", "unknown")
                 text = (
                     f"the transaction log takes no writes ({type(error).__name__}). The cluster "
-                    f"has {_count(self._brokers, 'broker')} up, and its "
+                    f"has {_count(self.brokers, 'broker')} up, and its "
                     f"transaction.state.log.min.isr is {least}. Start the other brokers, or lower "
                     "that setting"
                 )
@@ -136,7 +134,7 @@ class _Cluster:
     async def _coordinator(self, kind: CoordinationType, key: str) -> int | Finding:
         (name, setting), began = _LOGS[kind], time.monotonic()
         wanted = int(self._told.get(setting, 0))
-        while time.monotonic() - began < (_SURE_S if wanted > self._brokers else _PATIENCE_S):
+        while time.monotonic() - began < (_SURE_S if wanted > self.brokers else _PATIENCE_S):
             try:
                 return await self._admin.find_coordinator(key, kind)
             except errors.TransactionalIdAuthorizationFailed:
@@ -150,8 +148,8 @@ class _Cluster:
                 if not error.retriable:
                     raise
             await asyncio.sleep(0.2)
-        up = _count(self._brokers, "broker")
-        if 0 < wanted <= self._brokers:
+        up = _count(self.brokers, "broker")
+        if 0 < wanted <= self.brokers:
             text = f"no broker has taken on the cluster's {name}, with {up} up. Read their logs"
             return Finding("fault", text)
         wants = f"wants {wanted} replicas" if wanted else "is not there, and may want more replicas"
@@ -159,7 +157,7 @@ class _Cluster:
         return Finding(
             "fault",
             f"the cluster's {name} topic {wants}, but it has {up} up. Start the other brokers, or "
-            f"set {setting}={self._brokers}{also} on each broker and restart it",
+            f"set {setting}={self.brokers}{also} on each broker and restart it",
         )
 
     async def _session(self, node: int) -> Finding:

@@ -188,13 +188,6 @@ def anchor_empty(charge: Charge, bank: GaussianSum, soc: float, drawn: float) ->
 
 
 @kernel
-def doubt_capacity(bank: GaussianSum, share: float) -> None:
-    for k in range(bank.count):
-        bank.p[k, INVERSE_SOH, INVERSE_SOH] += (share * bank.x[k, INVERSE_SOH]) ** 2
-        bank.p[k, SLOW, SLOW] += (3 * share) ** 2
-
-
-@kernel
 def see_standstill(bank: GaussianSum, current_c: float, still_s: float, odds: float) -> None:
     """The current stands at a small value: with these `odds` that is the offset, not a load."""
     for k in range(bank.count):
