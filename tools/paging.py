@@ -51,7 +51,9 @@ class _Site(ThreadingHTTPServer):
     def show(self, cells: Counter[str]) -> None:
         firing = {pair: min(cells[pair[0]], 1) for pair in SEVERITY.items()}
         self.metrics.show(self.metrics.firing, firing)
-        self.metrics.show_alert_cells(cells)
+        self.metrics.show(
+            self.metrics.alert_cells, {pair: cells[pair[0]] for pair in SEVERITY.items()}
+        )
         self.changed = time.monotonic()
 
 

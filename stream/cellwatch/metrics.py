@@ -80,7 +80,7 @@ class Metrics:
         self.cells_limit = gauge("cells_limit", "The setting input.max_cells.")
         self.silent = gauge("silent_cells", "Cells with no telemetry for worker.silent_s.")
         self.firing = gauge("alerts_firing", "Alerts not yet resolved.", "kind", "severity")
-        self._alert_cells = gauge("alert_cells", "Cells that they concern.", "kind", "severity")
+        self.alert_cells = gauge("alert_cells", "Cells that they concern.", "kind", "severity")
         self._fleet_cells = gauge("fleet_cells", "Cells of all workers.", "profile", "state")
         self._fleet = {
             key: gauge(*said, "profile", "basis") for key, said in _FLEET_FIGURES.items()
@@ -123,7 +123,7 @@ class Metrics:
         self.silent.set(sum(state.fast.count_silent(since) for state in states))
         for gauge, counts in (
             (self.firing, [state.firing() for state in states]),
-            (self._alert_cells, [state.alert_cells() for state in states]),
+            (self.alert_cells, [state.alert_cells() for state in states]),
         ):
             self.show(gauge, {pair: sum(c[pair[0]] for c in counts) for pair in SEVERITY.items()})
         self.show_fleet([record for state in states for record in state.fleet.records])

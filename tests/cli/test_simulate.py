@@ -11,6 +11,7 @@ from cellwatch.sources.files.read import read_files
 from cellwatch.sources.simulator.pack import SimulatedPack
 from tests.cells import nmc
 from tests.cli.running import cellwatch
+from tests.readings import bits
 
 READERS = {
     "csv": pd.read_csv,
@@ -88,8 +89,7 @@ def test_a_file_of_packs_reads_back_as_their_samples(tmp_path, suffix):
     pack = SimulatedPack(nmc(), "pack-2", 3, faults=["weak_cell:3:0.2"])
     made = pack.advance(120).readings()
     (batch,) = read_files([path], InputSettings())
-    own = [cell.startswith("pack-2/") for cell in batch.readings.ids]
-    pd.testing.assert_frame_equal(pd.DataFrame(batch.readings.rows[own]), pd.DataFrame(made.rows))
+    assert bits(batch.readings.take(dict(batch.readings.rows_by_pack())["pack-2"])) == bits(made)
 
     table = READERS[suffix](path)
     sound, weak = (table[table.pack_id == name] for name in ("pack-1", "pack-2"))
@@ -97,7 +97,7 @@ def test_a_file_of_packs_reads_back_as_their_samples(tmp_path, suffix):
     assert weak.reference_capacity_ah.max() < 0.85 * sound.reference_capacity_ah.min()
 
 
-def test_a_broker_gets_the_cells_of_a_pack_keyed_by_the_pack(broker, prefix, tmp_path):
+def test_a_broker_gets_a_packs_reading_whole_keyed_by_the_pack(broker, prefix, tmp_path):
     settings = tmp_path / "settings.toml"
     settings.write_text(f'[kafka]\nprefix = "{prefix}"\npartitions = 1\n')
     words = ["--packs=2", "--cells-per-pack=2", "--hours=0.05", "--speed=0", "--settings", settings]
@@ -106,7 +106,8 @@ def test_a_broker_gets_the_cells_of_a_pack_keyed_by_the_pack(broker, prefix, tmp
     async def read():
         kafka = KafkaSettings(broker=broker, prefix=prefix)
         async with started(new_consumer(kafka, kafka.topic("telemetry"))) as consumer:
-            return [await asyncio.wait_for(consumer.getone(), 30) for _ in range(72)]
+            return [await asyncio.wait_for(consumer.getone(), 30) for _ in range(36)]
 
-    sent = [(m.key.decode(), orjson.loads(m.value)["cell_id"]) for m in asyncio.run(read())]
-    assert sent == [(f"pack-{p}", f"pack-{p}/{c}") for p in (1, 2) for c in (1, 2)] * 18
+    sent = [(m.key.decode(), orjson.loads(m.value)) for m in asyncio.run(read())]
+    shapes = [(key, message["pack_id"], len(message["cell_voltages_v"])) for key, message in sent]
+    assert shapes == [(f"pack-{p}", f"pack-{p}", 2) for p in (1, 2)] * 18

@@ -16,20 +16,21 @@ import tomli_w
 
 from cellwatch.config.kafka import KafkaSettings
 from cellwatch.demo.screen import Screen
-from cellwatch.demo.site import RACK_CELLS, SETTINGS, Batch
+from cellwatch.demo.site import RACK_CELLS, SETTINGS
 from cellwatch.errors import CellwatchError
 from cellwatch.kafka.client import explained, new_producer, started
 from cellwatch.kafka.topics import delete_topics, ensure_topics
 from cellwatch.lab.simulate import as_table
+from cellwatch.model.reading import Readings
 from cellwatch.site.ledger import Ledger
-from cellwatch.sources.simulator.readings import PackReadings
 from cellwatch.web.feed import follow
 from cellwatch.web.fleet_view import FleetView
 from cellwatch.web.keeper import Keeper
+from cellwatch.wire.telemetry import to_messages
 
 
 class Engine(NamedTuple):
-    feed: Callable[[list[Batch]], Awaitable[None]]
+    feed: Callable[[list[Readings]], Awaitable[None]]
     forget: Callable[[list[str]], None]  # cells that were taken out
 
 
@@ -48,10 +49,10 @@ async def _python(*words: object, **options: Any) -> AsyncIterator[asyncio.subpr
 def in_process(ledger: Ledger) -> Engine:
     """The site of `cellwatch serve`, with the simulator in place of gateways."""
 
-    async def feed(batches: list[Batch]) -> None:
+    async def feed(batches: list[Readings]) -> None:
         with ledger.entry():
             for batch in batches:
-                ledger.feed(batch.readings() if isinstance(batch, PackReadings) else batch)
+                ledger.feed(batch)
 
     def forget(cell_ids: list[str]) -> None:
         with ledger.entry():
@@ -79,7 +80,7 @@ async def through_kafka(
         stack.push_async_callback(asyncio.wait, [follower])
         stack.callback(follower.cancel)
 
-        async def feed(batches: list[Batch]) -> None:
+        async def feed(batches: list[Readings]) -> None:
             check_worker()
             if follower.done():
                 follower.result()
@@ -94,10 +95,10 @@ async def through_kafka(
         yield Engine(feed, forget)
 
 
-def _messages(batch: Batch) -> Iterator[tuple[bytes, bytes]]:
+def _messages(batch: Readings) -> Iterator[tuple[bytes, bytes]]:
     """A key and a message for each reading of a pack, or for each cell of a rack."""
-    if isinstance(batch, PackReadings):
-        yield from ((batch.pack_id.encode(), orjson.dumps(one)) for one in batch.messages())
+    if batch.rows["cells"].any():
+        yield from to_messages(batch)
         return
     columns = as_table(batch).to_pydict()
     for k, cell_id in enumerate(batch.ids[:RACK_CELLS]):

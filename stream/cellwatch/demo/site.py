@@ -13,7 +13,6 @@ from cellwatch.model.profile import ProfileSet
 from cellwatch.model.reading import Readings
 from cellwatch.sources.simulator.fleet import SimulatedFleet
 from cellwatch.sources.simulator.pack import SimulatedPack
-from cellwatch.sources.simulator.readings import PackReadings
 
 PROFILE = "generic-nmc"
 STEP_S = 30.0
@@ -37,8 +36,6 @@ _PACKS = {"home-1": (16, []), "home-2": (16, ["weak_cell:11:0.15"]), "home-3": (
 # A verdict needs a week, and a capacity a deep discharge. The past ends in an evening of use.
 _PACK_PAST_S = 13.75 * 86400
 
-Batch = Readings | PackReadings
-
 
 def profiles() -> ProfileSet:
     return Settings.model_validate(SETTINGS).profiles()
@@ -54,11 +51,11 @@ class Home:
         self._pack = SimulatedPack(profile, pack_id, cells, step_s=PACK_STEP_S, faults=faults)
         self._start, self._steps = now - _PACK_PAST_S, 0
 
-    def until(self, now: float) -> Iterator[PackReadings]:
+    def until(self, now: float) -> Iterator[Readings]:
         while (due := int((now - self._start) / PACK_STEP_S) + 1 - self._steps) > 0:
             readings = self._pack.advance(min(due, _PAST_STEPS // 2))
             self._steps += len(readings.time)
-            yield replace(readings, time=readings.time + self._start)
+            yield replace(readings, time=readings.time + self._start).readings()
 
 
 class Rack:
@@ -87,7 +84,7 @@ class Site:
         self.homes = [Home(pack_id, now) for pack_id in _PACKS]
         self._made = len(self.racks)
 
-    def past(self) -> Iterator[Batch]:
+    def past(self) -> Iterator[Readings]:
         """Each battery's life until now. The racks that have alerts to show come first."""
         for rack in self.racks[0], *self.racks[:0:-1]:
             for done in range(0, rack.age_steps, _PAST_STEPS):
@@ -95,7 +92,7 @@ class Site:
         for home in self.homes:
             yield from home.until(self.now)
 
-    def step(self) -> list[Batch]:
+    def step(self) -> list[Readings]:
         self.now += STEP_S
         for rack in self.racks:
             rack.age_steps += 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from cellwatch.engine.room import Room, admit
 from cellwatch.engine.state.checkpoint import Restored, State
+from cellwatch.engine.state.fleet import Split
 from cellwatch.engine.state.format import PIECE_BYTES, Entry
 from cellwatch.fast.records.estimate import Estimates, rows_of
 from cellwatch.model.pace import Pace
@@ -92,12 +93,9 @@ class Engine:
                 out[name].append((k, record))
         return self._pass_on(out, now)
 
-    def step_health(self, health: Iterable[Record | Gone], partition: int = 0) -> None:
-        for record in health:
-            if isinstance(record, Gone):
-                self.state.fleet.retire(record.cell_id)
-            else:
-                self.state.fleet.update(record, partition)
+    def step_health(self, health: Iterable[Record | Gone], partition: int = 0) -> list[Split]:
+        """Returns the cells that have just been found to come on another partition too."""
+        return [split for record in health if (split := self.state.fleet.take(record, partition))]
 
     def fleet(self) -> list[Record]:
         return self.state.fleet.stage.records()

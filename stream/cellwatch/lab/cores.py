@@ -75,26 +75,17 @@ def _outputs(engine: Engine, readings: Readings, cycles: list[Record]) -> Iterat
         yield {name: [(start + row, r) for row, r in records] for name, records in out.items()}
 
 
-class _Router:
-    """Gives each new pack or lone cell to the next core."""
-
-    def __init__(self, cores: int) -> None:
-        self._cores = cores
-        self._core_of: dict[str, int] = {}  # by owner
-        self._homes: dict[str, int] = {}  # by cell
-
-    def split(self, ids: list[str]) -> Iterator[tuple[int, NDArray[np.intp]]]:
-        """For each core that has rows, those."""
-        for cell_id in dict.fromkeys(ids):
-            if cell_id not in self._homes:
-                next_core = len(self._core_of) % self._cores
-                self._homes[cell_id] = self._core_of.setdefault(_owner(cell_id), next_core)
-        homes = np.fromiter(map(self._homes.__getitem__, ids), np.int16, len(ids))
-        return ((core, np.flatnonzero(homes == core)) for core in np.unique(homes).tolist())
+def _split(ids: list[str], core_of: dict[str, int], cores: int) -> dict[int, NDArray[np.intp]]:
+    """The rows of each core. Each new pack or lone cell goes to the next."""
+    own = {
+        name: core_of.setdefault(_owner(name), len(core_of) % cores) for name in dict.fromkeys(ids)
+    }
+    homes = np.fromiter(map(own.__getitem__, ids), np.int16, len(ids))
+    return {core: np.flatnonzero(homes == core) for core in np.unique(homes).tolist()}
 
 
 def _share(batches: Iterator[Batch], settings: Settings, take: Take, cores: int) -> list[Engine]:
-    router, waiting_samples = _Router(cores), 0
+    core_of, waiting_samples = dict[str, int](), 0
     waiting: deque[tuple[Batch, list[Future[Output]]]] = deque()
     profiles, pace = settings.profiles(), settings.pace()
     most_samples = cores * (_WAITING_SAMPLES_DENSE if pace.pack_cell_s < 60 else _WAITING_SAMPLES)
@@ -117,7 +108,7 @@ def _share(batches: Iterator[Batch], settings: Settings, take: Take, cores: int)
                 ids = batch.readings.ids or [str(cycle["cell_id"]) for cycle in batch.cycles]
                 parts = [
                     pools[core].submit(_step, engines[core], batch, rows)
-                    for core, rows in router.split(ids)
+                    for core, rows in _split(ids, core_of, cores).items()
                 ]
                 waiting.append((batch, parts))
                 waiting_samples += _size(batch)

@@ -1,6 +1,5 @@
 """The per-sample stage with packs: the packs' estimators around those of the cells."""
 
-from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -36,17 +35,17 @@ class Heard(NamedTuple):
     packs: list[int]
 
 
-def _turns(work: Work, in_pack: NDArray[np.bool_]) -> Iterator[Indices]:
+def _turns(work: Work, in_pack: NDArray[np.bool_]) -> list[Indices]:
     """Rows that can be stepped together: the lone cells', and then the packs'.
 
     If a cell comes both ways, its order must be kept, and each run of one kind is a turn.
     """
     rows, lone = np.arange(len(in_pack)), work.slots[work.starts[~in_pack]]
-    if 0 < len(lone) < len(rows):
-        if np.isin(lone, work.slots[in_pack.repeat(work.readings.widths())]).any():
-            return iter(np.split(rows, np.diff(in_pack).nonzero()[0] + 1))
-        return iter((rows[~in_pack], rows[in_pack]))
-    return iter((rows,))
+    if len(lone) in (0, len(rows)):
+        return [rows]
+    if np.isin(lone, work.slots[in_pack.repeat(work.readings.widths())]).any():
+        return np.split(rows, np.diff(in_pack).nonzero()[0] + 1)
+    return [rows[~in_pack], rows[in_pack]]
 
 
 class PackStage:

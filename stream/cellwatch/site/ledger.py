@@ -63,9 +63,8 @@ class Ledger:
     def recover(self) -> None:
         """Step the journal again. Its records were committed with it, so they are dropped."""
         with self.entry():
-            damage = self.engine.drop_damaged()
             source = {"topic": self.settings.kafka.topic("state"), "partition": 0, "offset": None}
-            faults = self._publish_output(damage)
+            faults = self._publish_output(self.engine.drop_damaged())
             self._publish({"rejected": [rejected_record(f, source, None) for _, f in faults]})
             had = {(alert["id"], alert["state"]) for alert in self.store.alerts_since_checkpoint()}
             for readings in self.store.journal():
@@ -73,7 +72,6 @@ class Ledger:
                 alerts = streams_of(self._step(readings))["alerts"]
                 self._publish({"alerts": [a for a in alerts if (a["id"], a["state"]) not in had]})
             self._publish({"fleet": self.engine.state.fleet.news()})
-            self._checkpoint_due = True
 
     @contextlib.contextmanager
     def entry(self, *, loading: bool = False) -> Iterator[None]:
@@ -101,13 +99,14 @@ class Ledger:
         for start, piece in readings.pieces(_STEP_SAMPLES):
             if not self._checkpoint_due:
                 self.store.add_to_journal(piece)
-            faults += [(start + row, f) for row, f in self._publish_output(self._step(piece))]
+            found = self._publish_output(self._step(piece), journaled=True)
+            faults += [(start + row, fault) for row, fault in found]
         return faults
 
     def feed_cycles(self, cycles: Sequence[Record]) -> Faults:
         """From a file of capacities."""
         self._publish({"cycles": list(cycles)})
-        return self._publish_unjournaled(self.engine.step_cycles(cycles, now=time.time()))
+        return self._publish_output(self.engine.step_cycles(cycles, now=time.time()))
 
     def last_times(self) -> dict[str, float]:
         """Of the last reading of each pack and each cell."""
@@ -129,10 +128,10 @@ class Ledger:
         self._publish({"rejected": records})
 
     def forget(self, cell_ids: Sequence[str]) -> None:
-        self._publish_unjournaled(self.engine.forget(cell_ids))
+        self._publish_output(self.engine.forget(cell_ids))
 
     def retire(self, since: float) -> None:
-        self._publish_unjournaled(self.engine.retire(since))
+        self._publish_output(self.engine.retire(since))
 
     def checkpoint(self) -> None:
         """With an empty journal, the next start is quick, and depends on no setting."""
@@ -144,11 +143,8 @@ class Ledger:
         room = Room(most - len(self.engine), _FULL.format(most))
         return self.engine.step(readings, now=time.time(), room=room)
 
-    def _publish_unjournaled(self, output: Output) -> Faults:
-        self._checkpoint_due = True
-        return self._publish_output(output)
-
-    def _publish_output(self, output: Output) -> Faults:
+    def _publish_output(self, output: Output, *, journaled: bool = False) -> Faults:
+        self._checkpoint_due |= not journaled
         faults = output.pop("rejected", [])
         self._publish(streams_of(output) | {"fleet": self.engine.state.fleet.news()})
         return faults

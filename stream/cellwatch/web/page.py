@@ -15,7 +15,7 @@ import jinja2
 import orjson
 
 from cellwatch import __version__
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.verdict.words import words_script
 
 STATIC = Path(__file__).parent / "static"
@@ -147,11 +147,9 @@ def write_page(path: Path, title: str, blocks: Sequence[Block], *, subtitle: str
         data=_packed(orjson.dumps(drawn, default=lambda array: array.tolist())),
         plotly=_packed(plotly_script().read_bytes()) if drawn else "",
     )
-    try:
+    with file_errors(f"write {path}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise CellwatchError(f"cannot write {path}: {error.strerror}") from error
     return path
 
 

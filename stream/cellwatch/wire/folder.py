@@ -8,7 +8,7 @@ from datetime import tzinfo
 from pathlib import Path
 from typing import BinaryIO
 
-from cellwatch.errors import CellwatchError
+from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.model.records import STREAMS, Record
 from cellwatch.wire.encode import encode
 
@@ -41,13 +41,13 @@ def writing_as(form: str, folder: Path, zone: tzinfo) -> Iterator[Path]:
         return
     from cellwatch.wire.tables import write_table
 
-    with _explained(folder):
+    with file_errors(f"write in {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
         # Not in the system's temporary folder, which may be small or held in memory.
         scratch = tempfile.TemporaryDirectory(prefix=".replaying-", dir=folder)
     with scratch as name:
         yield Path(name)
-        with _explained(folder):
+        with file_errors(f"write in {folder}"):
             for stream in STREAMS:
                 source, table = Path(name, f"{stream}.jsonl"), Path(name, f"{stream}.{form}")
                 with table.open("wb") as file:
@@ -77,13 +77,5 @@ def writing_records(folder: Path) -> Iterator[Callable[[str, Iterable[Record | b
         lines = [r if isinstance(r, bytes) else encode(r) + b"\n" for r in records]
         files[stream].write(b"".join(lines))
 
-    with _explained(folder), contextlib.ExitStack() as stack:
+    with file_errors(f"write in {folder}"), contextlib.ExitStack() as stack:
         yield write
-
-
-@contextlib.contextmanager
-def _explained(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise CellwatchError(f"cannot write in {folder}: {error.strerror or error}") from error

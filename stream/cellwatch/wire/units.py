@@ -1,9 +1,8 @@
 """From the units that a source uses to seconds, volts, amperes and degrees Celsius."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from cellwatch.model.reading import Floats
 
 _PREFIXES = {"": 1, "d": 10, "c": 100, "m": 1e3, "u": 1e6}
 

@@ -71,7 +71,9 @@ class Cells:
 
     def touch(self, slots: NDArray[np.int64] | int, now: float) -> None:
         """Note input for these cells."""
-        self._fit()
+        if extra := len(self.table.seed) - len(self._heard):
+            self._heard = np.pad(self._heard, (0, extra))
+            self._changed = np.pad(self._changed, (0, extra))
         self._heard[slots], self._changed[slots] = now, True
 
     def note(self, alerts: Iterable[Record]) -> None:
@@ -153,9 +155,7 @@ class Cells:
         basis, fingerprint = self._marks[self._profiles.index_of(cell_id)]
         check_basis(saved.basis, basis)
         self.table.load(cell_id, self._in_this_layout(saved, layouts))
-        self._fit()
-        slot = self.table.slot(cell_id)
-        self._heard[slot] = saved.heard
+        self.touch(slot := self.table.slot(cell_id), saved.heard)
         self._changed[slot] = (saved.layout, saved.fingerprint) != (self.layout.id, fingerprint)
         self.retuned += saved.fingerprint != fingerprint
 
@@ -165,8 +165,3 @@ class Cells:
         absent = old.row_bytes - len(saved.row)
         row = self._converters.convert(bytes(saved.row) + bytes(absent), saved.layout, layouts)
         return row[: len(row) - self.table.annex.rows.itemsize] if absent else row
-
-    def _fit(self) -> None:
-        if extra := len(self.table.seed) - len(self._heard):
-            self._heard = np.pad(self._heard, (0, extra))
-            self._changed = np.pad(self._changed, (0, extra))

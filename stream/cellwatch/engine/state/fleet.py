@@ -8,8 +8,9 @@ from cellwatch.engine.state.format import Corrupt, Entry, key_of, seal, unseal
 from cellwatch.fleet.stage import FleetStage
 from cellwatch.model.life import finite
 from cellwatch.model.profile import ProfileSet
-from cellwatch.model.records import Record
+from cellwatch.model.records import Gone, Record
 
+Split = tuple[str, int]  # a cell, and the partition that it came on before
 Kept = tuple[float, int, Record]  # the cycle, the partition that it came on, and the health
 
 _GONE = -1.0  # as a cycle number: the cell is retired, and any health of its id is news
@@ -23,21 +24,26 @@ class Fleet:
         self._latest: dict[str, tuple[float, int]] = {}  # cycle and partition
         self._failed: dict[str, bytes] = {}  # as saved, of those that reached end of life
         self._unsaved: dict[str, Kept | None] = {}
-        self.split: dict[str, tuple[int, int]] = {}  # the cells that come on two partitions
+        self._split: set[str] = set()
         self._published: list[Record] = []
 
     def __len__(self) -> int:
         return len(self._latest)
 
-    def update(self, health: Record, partition: int) -> None:
+    def take(self, health: Record | Gone, partition: int) -> Split | None:
+        if isinstance(health, Gone):
+            self._retire(health.cell_id)
+            return None
         cell_id, cycle = health["cell_id"], finite(health.get("cycle"))
         seen, home = self._latest.get(cell_id, (_GONE, partition))
-        if home != partition and seen != _GONE:
-            self.split.setdefault(cell_id, (home, partition))
         if cycle > seen:
             self._unsaved[cell_id] = self._keep(health, cycle, partition)
+        if home == partition or seen == _GONE or cell_id in self._split:
+            return None
+        self._split.add(cell_id)
+        return cell_id, home
 
-    def retire(self, cell_id: str) -> None:
+    def _retire(self, cell_id: str) -> None:
         """A failure stays in the fit: worn-out cells are the very ones that fall silent."""
         if cell_id in self._failed:
             self._unsaved[cell_id] = self._keep(orjson.loads(self._failed[cell_id])[2], _GONE, 0)

@@ -28,6 +28,10 @@ _FULL = (
     "This worker has reached its limit of {} cells. "
     "Add a worker, raise input.max_cells or set worker.retire_s."
 )
+_SPLIT = (
+    "cell %r comes on partitions %d and %d, and is followed as two cells. "
+    "Make its producers agree on a partitioner"
+)
 
 
 class Partition:
@@ -43,7 +47,6 @@ class Partition:
         self.state = self.engine.state
         self.backlog = Backlog(lambda records: self._publish({"estimates": records}), context.idle)
         self._context, self._metrics, self._outbox = context, context.metrics, outbox
-        self._told_split = 0
 
     def __len__(self) -> int:
         return len(self.engine)
@@ -128,23 +131,13 @@ class Partition:
             out = engine.step_cycles(items, now=now, room=room)
             faults += [(indexes[k], found) for k, found in out.pop("rejected")]
         else:
-            engine.step_health(items, batch.source.partition)
-            self._tell_split()
+            for split in engine.step_health(items, batch.source.partition):
+                log.error(_SPLIT, *split, batch.source.partition)
         return streams_of(out) | {"rejected": rejections(batch, faults)}
 
     def _defer(self, estimates: Estimates) -> Sequence[Record]:
         self.backlog.add(estimates, most=_WAITING_ESTIMATES * len(self))
         return ()
-
-    def _tell_split(self) -> None:
-        split = self.state.fleet.split
-        for cell_id in list(split)[self._told_split :] if len(split) > self._told_split else ():
-            log.error(
-                "cell %r comes on partitions %d and %d, and is followed as two cells. "
-                "Make its producers agree on a partitioner",
-                *(cell_id, *split[cell_id]),
-            )
-        self._told_split = len(split)
 
     def _lose(self, source: TopicPartition, detail: str) -> None:
         self.bookmarks.pop(source, None)

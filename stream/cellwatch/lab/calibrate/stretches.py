@@ -8,7 +8,6 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cellwatch.config.input import InputSettings
 from cellwatch.engine.stages import Engine
@@ -17,9 +16,8 @@ from cellwatch.fast.guard.checks import MIN_GAP_S
 from cellwatch.fast.records.alerts import SIGN_REMEDY
 from cellwatch.model.compiled import compile_profiles
 from cellwatch.model.profile import Profile, ProfileSet
+from cellwatch.model.reading import Floats
 from cellwatch.sources.files.read import read_files
-
-Floats = NDArray[np.float64]
 
 _EXTRA = ("reference_soc", "core_temperature_c")
 _NEVER_S = 1e18

@@ -16,6 +16,7 @@ from cellwatch.sources.gateways.mqtt.survey import listen
 from cellwatch.sources.gateways.mqtt.survey.packs import survey
 from cellwatch.sources.gateways.mqtt.survey.report import report
 from cellwatch.sources.gateways.mqtt.translate import Translator
+from tests.readings import by_cell
 from tests.sources.gateways.mqtt import gateways
 from tests.sources.gateways.mqtt.test_translate import arrivals
 from tests.wire.messages import JSON
@@ -34,7 +35,7 @@ def inspected(messages, known=(), scope="#"):
     text = report(heard, found, MqttSettings())
     settings = Settings.model_validate(tomllib.loads(text))
     batches = Translator(settings.mqtt.sources, settings.input).translate(heard.arrivals, 2e9)
-    ids = {cell for samples, _ in batches for cell in samples.ids}
+    ids = {cell for samples, _ in batches for cell in by_cell(samples).ids}
     return " ".join(text.replace("#", "").split()), settings, ids
 
 
