@@ -12,6 +12,7 @@ from cellwatch.config.kafka import KafkaSettings
 from cellwatch.model.records import STREAMS
 from cellwatch.wire.decode import Decoder
 from cellwatch.wire.telemetry import to_messages
+from tests.cells import COLUMNS, nmc, simulated
 from tests.cli.running import cellwatch
 from tests.data import ROOT
 from tests.kafka.packs import untidy_site
@@ -55,7 +56,11 @@ def run(tmp_path_factory):
     fade.write_text("cycle,capacity_ah\n" + "".join(f"{n},{3 - n / 30}\n" for n in range(1, 40)))
     packs = folder / "site.jsonl"
     packs.write_bytes(b"".join(value + b"\n" for _, value in untidy_site() if b"pack" in value))
-    given = packs, cells, bad, fade
+    string, settings = folder / "string.csv", folder / "string.toml"
+    table = simulated(nmc(), 8, step_s=30)[COLUMNS].assign(cell_id="string")
+    table.assign(voltage_v=4 * table.voltage_v).to_csv(string, index=False)
+    settings.write_text('[[cells]]\nmatch = "string"\nseries_cells = 4\n')
+    given = packs, cells, bad, fade, string, "--settings", settings
     done = cellwatch("replay", *given, "--every=1500", "--no-report", "--out", folder)
     assert done.returncode == 0, done.stderr
     return folder
@@ -84,7 +89,7 @@ def test_every_kind_of_alert_is_listed():
 def test_the_telemetry_examples_are_read_and_what_we_send_is_valid(run):
     examples, check = schema("telemetry")["examples"], validator("telemetry")
     decoded = Decoder(InputSettings()).decode_parsed(examples)
-    assert decoded.readings.ids == ["c17", "c18", "c18", "p1", "p1/3", "p1"]
+    assert decoded.readings.ids == ["c17", "c18", "c18", "p1", "van", "p1/3", "p1"]
     sent = [json.loads(value) for _, value in to_messages(decoded.readings)]
     for message in [*examples, *sent, *lines(run / "cells.jsonl")[:20]]:
         check.validate(message)

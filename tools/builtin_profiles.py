@@ -11,11 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from cellwatch.config.input import InputSettings
-from cellwatch.config.profiles import BUILTIN, save_profile
+from cellwatch.config.profiles import BUILTIN, load_profile, save_profile
 from cellwatch.lab.calibrate.fit import calibrate
 from cellwatch.lab.calibrate.stretches import read_stretches
 from cellwatch.lab.calibrate.tables import figures
 from cellwatch.model.compiled import compile_profiles
+from cellwatch.model.family import family_of
 from cellwatch.model.physics import Thermal
 from cellwatch.model.profile import Profile
 from cellwatch.model.tuning import Filter
@@ -34,6 +35,7 @@ SOURCES = {
 # Sodium's is a judgement: its cathodes vary more. OTHER_CELL_SOC allows for its steeper curve.
 OTHER_CELL_V = {"lfp": 0.01, "nmc": 0.025, "nca": 0.025, "lco": 0.025, "sodium": 0.04}
 OTHER_CELL_SOC = 0.03
+LMO_CUTOFF_V, LMO_RESTED_FULL_V = 3.0, 4.18
 # Perez, Siegel, Lin, Stefanopoulou, Ding and Castanier, DSCC 2012.
 A123_THERMAL = Thermal(
     capacity_ah=2.3,
@@ -122,8 +124,23 @@ def a123():
     return base.model_copy(update={"ocv": ocv, "circuit": circuit, "thermal": A123_THERMAL})
 
 
+def lmo():
+    """The mean of the family's curves, on the circuit of the one graphite cell that was fitted."""
+    base, family = load_profile("generic-nca"), family_of("lmo")
+    inside = (family.voltage_v >= 2.8) & (family.voltage_v < LMO_RESTED_FULL_V)
+    voltage_v = np.r_[family.voltage_v[inside], LMO_RESTED_FULL_V]
+    missing = np.interp([*voltage_v, LMO_CUTOFF_V], family.voltage_v, family.mean)
+    soc = ((missing[-1] - missing[:-1]) / (missing[-1] - missing[-2])).round(5).tolist()
+    curve = {"soc": soc, "temperature_c": [-30.0, 60.0], "voltage_v": [voltage_v.tolist()] * 2}
+    names = {"name": "generic-lmo", "chemistry": "lmo", "capacity_ah": 33.0}
+    ocv = base.ocv.model_copy(update=curve)
+    return base.model_copy(update=names | {"cutoff_v": LMO_CUTOFF_V, "ocv": ocv})
+
+
 @functools.cache
 def made(name):
+    if name == "generic-lmo":
+        return lmo()
     if name == "a123-26650":
         return a123()
     *cell, patterns = SOURCES[name]
@@ -132,7 +149,7 @@ def made(name):
 
 
 def main(names):
-    known = [*SOURCES, "a123-26650"]
+    known = [*SOURCES, "generic-lmo", "a123-26650"]
     if unknown := [name for name in names if name not in known]:
         sys.exit(f"{unknown[0]} is not one of {', '.join(known)}")
     for name in names or known:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from cellwatch.config.input import InputSettings
+from cellwatch.config.input import BMS_FIELDS, InputSettings
 from cellwatch.config.toml import checked
 from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError
@@ -19,6 +19,7 @@ from cellwatch.model.records import Output, Record, streams_of
 from cellwatch.wire import packs
 from cellwatch.wire.decode import Decoder
 from cellwatch.wire.rejected import Refusal, rejected_record
+from cellwatch.wire.values import parse_number
 
 _COLUMNS = ("time", "voltage_v", "current_a", "temperature_c", "ambient_c")
 _PICKLE_VERSION = 1
@@ -88,6 +89,7 @@ class Monitor:
         """Take readings as columns: a pandas frame, an Arrow table or a dict of arrays.
 
         A pack has `cell_voltages_v`: a list in each row, or columns that are numbered from 1.
+        A BMS's figures, such as `cell_voltage_min_v`, have the names that they have in a message.
         `cell_id` or `pack_id` names the cell or the pack if the table has no such column.
         """
         names = set(getattr(table, "column_names", None) or getattr(table, "columns", table))
@@ -97,14 +99,19 @@ class Monitor:
         if missing := [name for name in needed if name not in names]:
             raise CellwatchError(f"the table has no column {', '.join(missing)}")
         columns = {name: _numbers(name, table[name]) for name in _COLUMNS if name in names}
-        column, owner = ("cell_id", cell_id) if voltages is None else ("pack_id", pack_id)
+        columns |= {name: _figures(name, table[name]) for name in BMS_FIELDS if name in names}
+        # A string, with a BMS's figures, goes by its pack's name unless it is given a cell's.
+        lone = names.isdisjoint(BMS_FIELDS) or "cell_id" in names or cell_id != "cell"
+        column, owner = ("cell_id", cell_id) if voltages is None and lone else ("pack_id", pack_id)
         ids = np.asarray(table[column] if column in names else owner).astype(str)
         surfaces = None if voltages is None else _grid(table, names, "cell_temperatures_c")
         grids = [grid[:, 0] for grid in (voltages, surfaces) if grid is not None]
         if len({array.shape for array in (*columns.values(), ids, *grids) if array.ndim}) != 1:
             raise CellwatchError("the table's columns must be equally long")
         readings = Readings.from_columns(ids.tolist(), **columns)
-        if voltages is not None:
+        if voltages is None:
+            packs.complete(readings.rows)
+        else:
             readings = packs.with_cells(readings.ids, readings.rows, voltages, surfaces)
         output = self._engine.step(readings)
         return _records(output, {row: _input_of(readings, row) for row, _ in output["rejected"]})
@@ -154,6 +161,14 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "timestamp"):
         return value.timestamp()
     return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _figures(name: str, column: Any) -> np.ndarray:
+    """An optional column. As in a message, what is no number does not cost the reading."""
+    try:
+        return _numbers(name, column)
+    except CellwatchError:
+        return np.array([parse_number(value) for value in np.asarray(column, object).tolist()])
 
 
 def _numbers(name: str, column: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ import io
 import pytest
 
 from cellwatch.cli.main import main
+from cellwatch.cli.understood import inspect_files
 from cellwatch.config.settings import load_settings
 from tests.cli.running import cellwatch
 from tests.sources.files.logs import local, log, numbered
@@ -41,12 +42,13 @@ def test_inspect_and_a_run_say_the_same(tmp_path):
 
 def test_series_cells_watches_the_same_log_as_one_unit(tmp_path):
     done = replay(saved(tmp_path, BMS), "--series-cells", 4)
-    assert "54 samples of 1 cell" in done.stdout and "rejected 0" in done.stdout
+    assert "54 samples of 1 string" in done.stdout and "rejected 0" in done.stdout
 
 
 def test_a_run_that_rejects_every_row_fails_and_the_hint_is_the_fix(tmp_path):
     path = saved(tmp_path, WHOLE)
-    assert "--series-cells: about 5 of LFP, or 4 of NMC" in cellwatch("inspect", path).stdout
+    said = cellwatch("inspect", path).stdout
+    assert "give --profile generic-nmc --series-cells 4." in said and "LFP" not in said
     done = replay(path)
     assert done.returncode == 2
     assert (
@@ -105,3 +107,19 @@ def test_case_and_spaces_do_not_matter_in_a_settings_value(tmp_path, monkeypatch
 def test_a_profiles_own_series_cells_counts_too(tmp_path, written, per_cell):
     path = saved(tmp_path, f'chemistry = "lfp"\n{written}\n', "pack.toml")
     assert load_settings(profile=str(path)).input.per_cell is per_cell
+
+
+@pytest.mark.parametrize(
+    ("columns", "values", "words"),
+    [
+        ("", "12.3", ["lead-acid, which cellwatch does not support", "do not tell"]),
+        (",Min cell (mV),SOC", "48.3,3450,12", ["--profile generic-nmc --series-cells 14."]),
+        (",Max cell voltage", "17.3,4.33", ["--series-cells 4 --full-v 4.35."]),
+    ],
+)
+def test_inspect_says_what_the_battery_looks_like(tmp_path, capsys, columns, values, words):
+    rows = [f"{60 * n},{5 * (n > 4)},{values}" for n in range(20)]
+    path = saved(tmp_path, "\n".join([f"time,current_a,voltage_v{columns}", *rows]))
+    inspect_files([path], load_settings())
+    said = capsys.readouterr().out
+    assert all(each in said for each in words) and "LFP" not in said, said

@@ -79,4 +79,6 @@ def test_it_finds_the_discharges_of_a_real_cell(tmp_path):
     listed = pd.read_csv(public("nasa/discharges.csv")).query("cell_id == 'B0005'")
     table[table.time < listed.start.iloc[12]].to_parquet(tmp_path / "part.parquet")
     done = cellwatch("validate", tmp_path / "part.parquet", *cell, "--out", tmp_path)
-    assert "reached the cut-off: 12." in " ".join(done.stdout.split())
+    said = " ".join(done.stdout.split())
+    for what in "the cut-off", "charge was counted back", "energy was counted back", "a run-out":
+        assert f"{what}: 12." in said

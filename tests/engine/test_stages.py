@@ -68,7 +68,8 @@ def test_every_changes_only_how_many_estimates_are_published(fleet):
 def test_a_snapshot_is_all_the_state_there_is(fleet, site):
     for readings in fleet, site[0]:
         first, second = (Engine(ProfileSet(nmc()), 60) for _ in range(2))
-        lines(readings[:4000], engine=first)
+        health = first.step(readings[:4000])["health"]
+        first.step_health(record for _, record in health)
         restored = second.restore(dict(first.snapshot({"offset": 4000})))
         assert restored.head["offset"] == 4000 and not restored.warnings
         assert lines(readings[4000:], engine=second) == lines(readings[4000:], engine=first)

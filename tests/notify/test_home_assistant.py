@@ -5,7 +5,7 @@ import re
 
 import jinja2
 
-from cellwatch.notify.home_assistant import publishing, slug_of
+from cellwatch.notify.home_assistant import publishing, slug_of, state_of
 from tests.notify.desk import START, Desk
 from tests.receiver import wait_for
 
@@ -76,3 +76,17 @@ def test_a_live_pack_becomes_a_device_whose_sensors_read_its_answers(tmp_path, m
 def test_ids_that_differ_stay_apart():
     slugs = {slug_of(pack_id) for pack_id in ("a/1", "a_1", "a+1", "a 1", "å1", "ä1")}
     assert len(slugs) == 6 and all(re.fullmatch(NAME, slug) for slug in slugs)
+
+
+def test_power_is_unknown_without_a_current_limit():
+    record = RECORD | {"discharge_power_w": 410_000.0, "discharge_limit_a": None}
+    assert state_of(record, [])["power"] is None
+    limited = record | {"discharge_power_w": 5100.0, "discharge_limit_a": 100.0}
+    assert state_of(limited, [])["power"] == 5100
+
+
+def test_the_label_is_not_shown_as_a_capacity():
+    guess = state_of(RECORD | {"soh": 1.0, "capacity_sigma_ah": 40.0}, [])
+    assert (guess["capacity"], guess["health"]) == (None, None)
+    measured = state_of(RECORD | {"soh": 0.97, "capacity_sigma_ah": 4.0}, [])
+    assert (measured["capacity"], measured["health"]) == (271, 97)

@@ -160,6 +160,6 @@ def test_a_cell_that_is_far_behind_from_the_start_is_soon_placed_by_its_voltage(
     profile = load_profile("generic-nmc", capacity_ah=50)
     reading = {"pack_id": "p", "current_a": 0.0, "cell_voltages_v": [3.9, 3.9, 3.6, 3.9]}
     records = Monitor(profile).feed([reading | {"time": t} for t in range(0, 1800, 10)])
-    lone = {"cell_id": "a", "current_a": 0.0, "voltage_v": 3.6}
-    alone = Monitor(profile).feed([lone | {"time": t} for t in range(0, 1800, 10)]).estimates[-1]
+    alike = reading | {"cell_voltages_v": [3.6] * 4}
+    alone = Monitor(profile).feed([alike | {"time": t} for t in range(0, 1800, 10)]).estimates[-1]
     assert records.estimates[-2]["soc"] == pytest.approx(alone["soc"], abs=0.06)

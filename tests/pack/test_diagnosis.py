@@ -57,7 +57,7 @@ def test_a_modest_shortfall_must_outlast_the_first_days_and_is_withdrawn_if_it_s
     def is_weak_after(days, stretch):
         members[1].difference.x[STRETCH] = stretch
         for _ in range(24 * days):
-            diagnosis.examine(members, model, 1.0, True, 3600.0)
+            diagnosis.examine(members, False, model, 1.0, True, 3600.0)
         return diagnosis.has(members[1], diagnosis.Finding.WEAK_CELL)
 
     assert not is_weak_after(5, 0.08)

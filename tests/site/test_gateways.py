@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 
+import pytest
+
 from cellwatch.engine.stages import Engine
 from cellwatch.sources.gateways.mqtt.translate import Translator
 from tests.notify.desk import Desk
@@ -58,3 +60,28 @@ def test_a_site_reads_every_gateway_that_the_bridge_does(tmp_path, mosquitto):
 
     racks = {f"pi/modbus/Rack A/{slave}" for slave in (1, 2)}
     assert asyncio.run(hear()) == {"ann/LEAF", "van/battery", "jk1", *racks}
+
+
+@pytest.mark.parametrize(
+    ("first", "cells"), [({}, {"c0619/1/1", "c0619/1/2"}), ({"per_cell": False}, {"c0619/1"})]
+)
+def test_a_venus_that_sends_cells_keeps_the_ids_that_it_first_had(
+    tmp_path, mosquitto, first, cells
+):
+    mosquitto.start()
+    sent = [(topic, value) for at, topic, value in gateways.venus() if "/1/" in topic and not at]
+
+    async def hear(source):
+        mqtt = {"broker": mosquitto.address, "sources": [{"preset": "victron"} | source]}
+        settings = settings_of(
+            mqtt=mqtt, every_s=0, cells=[{"match": "*/1/*", "series_cells": 1}], series_cells=2
+        )
+        async with running(tmp_path / "site", settings) as (ledger, _, _):
+            await until(lambda: ledger.view.source["state"] == "live")
+            before = ledger.view.packs.get("c0619/1")
+            await asyncio.to_thread(mosquitto.publish, sent)
+            await until(lambda: ledger.view.packs.get("c0619/1") is not before)
+            return set(ledger.view.cells)
+
+    assert asyncio.run(hear(first)) == cells
+    assert asyncio.run(hear({})) == cells

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.web.pages import MARKUP, traces
-from tests.web.records import alert, estimate, pack
+from tests.web.records import alert, estimate, health, pack
 
 DAY = 86400
 NOW = 20_000.0 * DAY
@@ -123,3 +123,22 @@ def test_a_bad_request_for_history_is_named(site, query, status, cause):
     site.add("packs", pack("p", cells_read=0))
     given, answer = site.get(f"api/v1/{query}")
     assert (given, cause in answer["error"]) == (status, True)
+
+
+def test_a_string_has_one_page_with_its_lowest_and_highest_cell(site, page):
+    own = WHOLE | {"cells_read": 0, "cell_voltage_min_v": 3.34, "cell_voltage_max_v": 3.95}
+    site.add("packs", *(pack("van", NOW - 60 * k, **own) for k in (2, 1, 0)))
+    site.add("estimates", estimate("van", NOW))
+    site.add("alerts", alert("van", "over_voltage", time=NOW))
+    page.goto(f"{site.url.rstrip('/')}/cell?id=van")
+    expect(page.locator("#pack-verdict h2")).to_contain_text("Act now: one of its cells went over")
+    expect(page.locator("#pack-tiles .critical")).to_contain_text("3.340 to 3.950 V")
+    assert traces(page, "Spread: highest")["Mean"][1][-1] == pytest.approx(610)
+    expect(page.locator("#pack-cells")).to_be_hidden()
+
+
+def test_a_cells_page_does_not_show_the_label_as_its_health(site, page):
+    fill(site)
+    site.add("health", health(f"{SICK}/1", 1, pack_id=SICK, capacity_sigma_ah=0.4))
+    page.goto(f"{site.url.rstrip('/')}/cell?id={quote(f'{SICK}/1')}")
+    expect(page.locator("#cell-tiles")).to_contain_text("not yet measured")

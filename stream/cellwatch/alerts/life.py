@@ -200,27 +200,30 @@ _PACK_FIGURES = "capacity_sigma_ah", "rul_days_p05", "rul_days_p95", "rul_basis"
 def _pack_message(evidence: PackEvidence, kind: str, firing: bool, health: Record) -> str:
     pack = f"pack {health['pack_id']}" if health["pack_id"] else "its pack"
     cell = f"Cell {health['cell_id']}"
+    who, weakest, what = f"{cell} of {pack}", f"{cell}, the weakest of {pack},", "cell or the pack"
+    if health["pack_id"] == health["cell_id"]:  # a string
+        who = weakest = f"Pack {health['pack_id']}"
+        what = "pack"
     holds = f"holds {health['capacity_ah']:.4g} Ah"
     if health["capacity_sigma_ah"]:
-        holds += f" (sigma {health['capacity_sigma_ah']:.2g} Ah)"
+        holds += f" (give or take {SURE_SIGMAS * health['capacity_sigma_ah']:.2g} Ah)"
     limit = f"the limit of {health['eol_capacity_ah']:.4g} Ah"
     if firing:
-        weakest = f"{cell}, the weakest of {pack}, {holds}"
         if kind == "eol_reached":
-            return f"{weakest}, and has stayed under {limit}. Replace the cell or the pack."
+            return f"{weakest} {holds}, and has stayed under {limit}. Replace the {what}."
         left = ""
         if health["rul_days"]:
             left = (
                 f" It has about {health['rul_days']:.0f} days left "
                 f"({health['rul_days_p05']:.0f} to {health['rul_days_p95']:.0f})."
             )
-        return f"{weakest}, against {limit}.{left} Plan to replace the cell or the pack."
+        return f"{weakest} {holds}, against {limit}.{left} Plan to replace the {what}."
     if not evidence.weakest and (health["eol_reached"] or evidence.near):
         return f"{cell} is not the weakest of {pack}, and only the weakest carries this alert."
     if health["eol_reached"]:
-        return f"{cell} of {pack} has now reached end of life."
+        return f"{who} has now reached end of life."
     claim = "under" if kind == "eol_reached" else "near"
-    return f"{cell} of {pack} {holds}, which does not show it to be {claim} {limit}."
+    return f"{who} {holds}, which does not show it to be {claim} {limit}."
 
 
 def _figures(health: Record) -> Record:

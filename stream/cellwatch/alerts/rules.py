@@ -19,10 +19,10 @@ _UNDER_VOLTAGE_CLEAR_V = 0.1  # wider, as the voltage springs back whenever the 
 _TEMPERATURE_CLEAR_K = 5.0
 _EOD_CLEAR_HORIZONS = 4.0
 
-# Five minutes' warning suits a drone, and is no use to a house. So, as for a pack, the horizon is
-# the time that this share of the charge lasts, from one to 2.5 times the profile's.
+# Five minutes' warning suits a drone, and is no use to a house. So the horizon is the time that
+# this share of the charge lasts, from one to three times the profile's.
 _EOD_HORIZON_SHARE = 0.04
-_EOD_MOST_HORIZONS = 2.5
+_EOD_MOST_HORIZONS = 3.0
 # A peak that nearly touched the cut-off is a warning once the band starts within this many.
 _EOD_PEAK_HORIZONS = 2.0
 
@@ -127,10 +127,12 @@ def decide(
 
 
 @kernel
-def watch_voltage(alerts: AlertStates, model: Model, dt_s: float, voltage_v: float) -> None:
+def watch_voltage(
+    alerts: AlertStates, model: Model, dt_s: float, lowest_v: float, highest_v: float
+) -> None:
     limits, hold_s = model.alerts, model.alerts.persistence_s
-    over_v = voltage_v - model.full_v - limits.over_voltage_margin_v
-    under_v = model.cutoff_v - limits.under_voltage_margin_v - voltage_v
+    over_v = highest_v - model.full_v - limits.over_voltage_margin_v
+    under_v = model.cutoff_v - limits.under_voltage_margin_v - lowest_v
     decide(alerts, Kind.OVER_VOLTAGE, over_v > 0, over_v < -_OVER_VOLTAGE_CLEAR_V, dt_s, hold_s)
     decide(alerts, Kind.UNDER_VOLTAGE, under_v > 0, under_v < -_UNDER_VOLTAGE_CLEAR_V, dt_s, hold_s)
 

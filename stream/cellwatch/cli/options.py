@@ -37,8 +37,8 @@ Columns = Annotated[
 GROUP: Any = None  # the default of a parameter that `expanded` fills in
 
 _PROFILES = (
-    "generic-lfp, generic-nmc (default), generic-nca, generic-lco, generic-sodium, a123-26650, "
-    "or a file."
+    "generic-lfp, generic-nmc (default), generic-nca, generic-lmo, generic-lco, generic-sodium, "
+    "a123-26650, or a file."
 )
 _option = functools.partial(Option, rich_help_panel="Cell")
 
@@ -66,6 +66,8 @@ class CellConfig(Config):
     cutoff_v: Annotated[float | None, _option(help="Cell voltage that ends a discharge.")] = None
     eol_fraction: Annotated[float | None, _option(help="Share of capacity that ends life.")] = None
     series_cells: Annotated[int | None, _option(help="Cells in series behind the voltage.")] = None
+    full_v: Annotated[float | None, _option(help="Cell voltage that ends a charge.")] = None
+    max_discharge_a: Annotated[float | None, _option(help="The battery's current limit.")] = None
 
 
 def expanded(command: Callable[..., None]) -> Callable[..., None]:

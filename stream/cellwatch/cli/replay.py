@@ -82,6 +82,9 @@ def replay(
         else:
             _replay_topic(settings, start, end, folder, to_prefix)
         verdicts = verdicts_of(folder, profiles)
+        if summary:
+            strings = {v.pack.pack_id for v in verdicts if v.pack.is_string}
+            _print_summary(summary, settings, out, strings)
         _print_verdicts(verdicts)
         if summary:
             judged = {cell for v in verdicts for cell in v.pack.cells or [v.pack.pack_id]}
@@ -109,7 +112,6 @@ def _replay_files(
 ) -> "Summary":
     from cellwatch.cli.progress import progress_bar
     from cellwatch.lab.replay import replay_files
-    from cellwatch.verdict.wordings import label_of
 
     with saying_what_was_read(), progress_bar("Replaying") as progress:
         summary = replay_files(files, settings, folder, progress, cores)
@@ -117,26 +119,35 @@ def _replay_files(
         reason = summary.rejected.most_common(1)[0][0]
         (out / "report.html").unlink(missing_ok=True)  # an earlier run's would mislead
         raise CellwatchError(f"no row can be used. {summary.examples[reason][1]}")
+    return summary
+
+
+def _print_summary(summary: "Summary", settings: "Settings", out: Path, strings: set[str]) -> None:
+    from cellwatch.verdict.facts import label_ah
+    from cellwatch.verdict.wordings import label_of
+
     default = settings.load()
-    used = f"{default.name}, {default.capacity_ah:g} Ah, cut-off {default.cutoff_v:g} V"
-    cells = counted(summary.cells, "cell")
+    used = f"{default.name}, {label_ah(default):g} Ah, cut-off {default.cutoff_v:g} V"
+    kinds = {"string": len(strings), "cell": summary.cells - len(strings)}
+    cells = " and ".join(counted(n, what) for what, n in kinds.items() if n > 0) or "0 cells"
     read = f"{summary.samples:,} samples" if summary.samples else "the cycles"
     print(f"Replayed {read} of {cells} ({'several profiles' if settings.cells else used}).")
     print(f"Records in {out}: {_listed(summary.records)}.")
     for title, counts in ("Alert", summary.alerts), ("Rejected", summary.rejected):
         for name, count in counts.most_common():
             cell_id, said = summary.examples[name]
-            first = "First" if cell_id is None else f"First, on cell {cell_id}"
-            say(f"  {title}: {label_of(name).lower()}, {count:,} in all. {first}: {said}")
-    return summary
+            what = "pack" if cell_id in strings else "cell"
+            first = " First" if cell_id is None else f" First, on {what} {cell_id}"
+            example = f"{first}: {said}" if said else ""
+            say(f"  {title}: {label_of(name).lower()}, {count:,} in all.{example}")
 
 
 def _print_verdicts(verdicts: "Sequence[Verdict]") -> None:
     shown, others = verdicts[:_SHOWN_PACKS], verdicts[_SHOWN_PACKS:]
     for verdict in shown:
         say(f"Pack {verdict.pack.pack_id}. {verdict.headline} {verdict.advice}".rstrip())
-        if verdict.capacity:
-            say(f"  {verdict.capacity} {verdict.charge}")
+        for _, said in verdict.figures():
+            say(f"  {said}")
     if others:
         states = Counter(verdict.state.words.lower() for verdict in others)
         listed = ", ".join(f"{words} {count:,}" for words, count in states.items())

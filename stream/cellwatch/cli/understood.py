@@ -52,7 +52,8 @@ def inspect_files(paths: Sequence[Path], settings: "Settings") -> None:
                 problems.append(str(error))
         for account in (account for own in by_file.values() for account in own):
             for owner, cells in list(account.cells.items())[:1]:
-                _check_voltage(account, profiles.of(cell_id_of(owner, 1) if cells else owner))
+                profile = profiles.of(cell_id_of(owner, 1) if cells else owner)
+                _check_battery(account, profile, bool(cells))
             _print(account, 200)
             if count := account.rejected.total():
                 say(f"  Rejected: {counted(count, 'row')}. {account.first_rejected}")
@@ -60,19 +61,39 @@ def inspect_files(paths: Sequence[Path], settings: "Settings") -> None:
         raise CellwatchError("\n".join(problems))
 
 
-def _check_voltage(account: "Account", profile: "Profile") -> None:
-    """What a run would reject every sample for."""
-    cell_v = account.voltage_v / profile.series_cells
+def _check_battery(account: "Account", profile: "Profile", in_cells: bool) -> None:
+    """What it looks like, and what a run would reject every sample for."""
+    import numpy as np
+
+    from cellwatch.config.input import BMS_FIELDS
+    from cellwatch.sources.chemistry import LEAD, LFP, NMC, guess
+
+    if not account.sample:
+        return
+    rows = np.concatenate(account.sample)
+    sent = [name for name in BMS_FIELDS if np.isfinite(rows[name]).any()]
+    if not account.used.keys() >= set(sent):  # as in messages, which have no columns to list
+        account.note(f"From the BMS it has {', '.join(sent)}.")
+    found, flags = guess(rows), []
+    if found.likely and found.likely.profile:
+        counts = found.fits[found.likely]
+        flags.append(f"--profile {found.likely.profile}")
+        if not in_cells and counts != [1]:
+            flags.append(f"--series-cells {'N' if counts[1:] else counts[0]}")
+    if fuller := bool(found.full_v and found.full_v > profile.full_v):
+        flags.append(f"--full-v {found.full_v:g}")
+    advice = found.sentence() + f" For that, give {' '.join(flags)}." * bool(flags)
+    chosen = LFP if profile.full_v < LFP.highest_v else NMC
+    series = 1 if in_cells else profile.series_cells
+    cell_v = account.voltage_v / series
     if cell_v > 1.3 * profile.full_v or cell_v < 0.5 * profile.cutoff_v:
-        lfp, nmc = (round(account.voltage_v / usual_v) for usual_v in (3.3, 3.8))
-        remedy = "Check its unit, and --series-cells."
-        if 1 < nmc < 450:
-            remedy = (
-                "If it is a whole pack's, give --profile and --series-cells: "
-                f"about {lfp} of LFP, or {nmc} of NMC."
-            )
-        cells = counted(profile.series_cells, "cell")
+        remedy = advice if found.fits else "Check its unit, and --series-cells."
+        if found.fits and not found.likely:
+            remedy += " Give its --profile and --series-cells."
+        cells = counted(series, "cell")
         account.check(f"{account.voltage_v:.4g} V is not the voltage of {cells}. {remedy}")
+    elif fuller or LEAD in found.fits or found.likely not in (None, chosen):
+        account.note(advice)
 
 
 def _print(account: "Account", most: int) -> None:

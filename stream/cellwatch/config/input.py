@@ -11,6 +11,11 @@ from pydantic import Field, field_validator
 
 from cellwatch.config.choices import Choices, folded
 
+CELL_EXTREMES = ("cell_voltage_min_v", "cell_voltage_max_v")
+TEMPERATURE_EXTREMES = ("temperature_min_c", "temperature_max_c")
+CURRENT_LIMITS = ("bms_discharge_limit_a", "bms_charge_limit_a")
+# What a BMS may add to a reading. None of them is needed, and none can cost the reading.
+BMS_FIELDS = (*CELL_EXTREMES, *TEMPERATURE_EXTREMES, "bms_soc_pct", *CURRENT_LIMITS)
 MESSAGE_FIELDS = (
     "cell_id",
     "pack_id",
@@ -21,6 +26,7 @@ MESSAGE_FIELDS = (
     "ambient_c",
     "cell_voltages_v",
     "cell_temperatures_c",
+    *BMS_FIELDS,
 )
 FILE_COLUMNS = (
     *MESSAGE_FIELDS,
@@ -35,8 +41,11 @@ class Dialect(Choices):
     fields: dict[str, str] = Field(default_factory=dict)
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] = "s"
     voltage_unit: Literal["V", "cV", "dV", "mV", "uV"] = "V"
+    # Of each cell and of the extremes, where it is not that of the total.
+    cell_voltage_unit: Literal["V", "cV", "dV", "mV", "uV"] | None = None
     current_unit: Literal["A", "cA", "dA", "mA", "uA"] = "A"
     temperature_unit: Literal["C", "dC", "K", "dK", "F"] = "C"
+    soc_unit: Literal["percent", "fraction"] = "percent"
     # "auto" is discharge in a message. In a file it is what the file shows.
     current_positive: Literal["auto", "discharge", "charge"] = "auto"
     timezone: str = "UTC"

@@ -11,7 +11,7 @@ from pydantic import Field, field_validator, model_validator
 
 from cellwatch.config.certificate import expect
 from cellwatch.config.credentials import Credentials
-from cellwatch.config.input import Dialect
+from cellwatch.config.input import BMS_FIELDS, Dialect
 from cellwatch.config.kafka import split_address
 
 _PRESETS_FILE = Path(__file__).with_name("mqtt_presets.toml")
@@ -60,6 +60,8 @@ class Source(Dialect):
         fields = cls._from_pairs(given.get("fields", {}))
         if isinstance(fields, dict):
             fields = preset.get("fields", {}) | fields
+            if "join_s" in preset:  # an empty name leaves a BMS's figure unread
+                fields = {k: name for k, name in fields.items() if name or k not in BMS_FIELDS}
         return preset | given | {"fields": fields}
 
     @model_validator(mode="after")
@@ -92,7 +94,13 @@ class Source(Dialect):
             if field in ("cell_id", "pack_id") or not below or set(below) & set("+#\x00"):
                 raise ValueError(f"fields.{field} cannot be a topic of values")
 
+    def is_undecided(self) -> bool:
+        """Some devices of a Venus send cells, and others do not. `serve` decides for each."""
+        return self.preset == "victron" and self.per_cell is None
+
     def voltage_field(self) -> str:
+        if self.is_undecided():
+            return "voltage_v"
         per_cell = "cell_voltages_v" in self.fields if self.per_cell is None else self.per_cell
         return "cell_voltages_v" if per_cell else "voltage_v"
 

@@ -37,6 +37,8 @@ class ProfileChoice(Section):
     cutoff_v: float | None = None
     eol_fraction: float | None = None
     series_cells: int | None = None
+    full_v: float | None = None
+    max_discharge_a: float | None = None
 
     def load(self) -> Profile:
         changes = self.model_dump(include=set(ProfileChoice.model_fields) - {"profile"})

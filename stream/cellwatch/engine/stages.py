@@ -102,12 +102,13 @@ class Engine:
 
     def forget(self, cell_ids: Iterable[str] = (), pack_ids: Iterable[str] = ()) -> Output:
         """Their alerts end. A later stage hears of it after the cycles that are on their way."""
-        alerts = [alert for pack_id in pack_ids for alert in self.state.packs.remove(pack_id)]
-        gone = list(map(Gone, cell_ids))
+        gone, table = list(map(Gone, cell_ids)), self.packs.table
+        strings = [name for (name,) in gone if name in table and not table.room_of(name)]
+        packs = dict.fromkeys([*pack_ids, *strings])
+        alerts = [alert for pack_id in packs for alert in self.state.packs.remove(pack_id)]
         for (cell_id,) in gone:
-            self.packs.table.unseat(cell_id)
+            table.unseat(cell_id)
             alerts += self.state.fast.remove(cell_id)
-            self.state.packs.remove_string(cell_id)
         return self._pass_on({"alerts": _unplaced(alerts), "cycles": _unplaced(gone)}, 0.0)
 
     def retire(self, since: float) -> Output:

@@ -11,6 +11,9 @@ class Shared(NamedTuple):
     capacity: float
     mean_c: float  # of the last minutes
     peak_c: float
+    # How far a string's extremes are from the cell, which is then its mean. Else they are 0.
+    under_v: float
+    over_v: float
 
 
 class Headline(NamedTuple):

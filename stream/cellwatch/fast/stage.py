@@ -49,8 +49,8 @@ class FastStage:
     def __init__(self, profiles: ProfileSet, every_s: float) -> None:
         self.table = CellTable(_LAYOUT, profiles.index_of, ("fast.lone", LoneCell.dtype))
         self.filter_resets = 0
-        self._profiles = profiles.profiles
-        self.models = compile_profiles(profiles.profiles)
+        self._profiles = profiles.for_kernels
+        self.models = compile_profiles(profiles.for_kernels)
         self._every_s = float(every_s)
 
     def state_of(self, cell_id: str) -> tuple[Cell, Replaced]:

@@ -25,7 +25,7 @@ class Summary:
     records: Counter[str] = field(default_factory=Counter)
     alerts: Counter[str] = field(default_factory=Counter)  # firings, by kind
     rejected: Counter[str] = field(default_factory=Counter)  # by reason
-    # The first of each kind and reason: its cell, and its sentence.
+    # The first of each kind and reason: its cell, unless the sentence names its pack.
     examples: dict[str, tuple[str | None, str]] = field(default_factory=dict)
     highest_a: float = 0.0
     first_ah: dict[str, float] = field(default_factory=dict)  # each cell's first capacity
@@ -66,7 +66,14 @@ class Summary:
             for record in records:
                 if record["state"] == "firing":
                     self.alerts[record["kind"]] += 1
-                    self.examples.setdefault(record["kind"], (record["cell_id"], record["message"]))
+                    self.examples.setdefault(record["kind"], _example(record))
+
+
+def _example(alert: Record) -> tuple[str | None, str]:
+    if not alert.get("pack_id"):
+        return alert["cell_id"], alert["message"]
+    # An old capacity would stand just above the verdict's.
+    return None, "" if alert["kind"].startswith("eol_") else alert["message"]
 
 
 def replay_files(

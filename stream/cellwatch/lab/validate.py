@@ -1,6 +1,8 @@
 """Run recordings through the engine, score it in hindsight, and hold the scores to limits."""
 
+import functools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,20 +14,19 @@ from cellwatch.config.settings import Settings
 from cellwatch.engine.stages import Engine
 from cellwatch.errors import CellwatchError, file_errors
 from cellwatch.lab.hindsight.metrics import HEADLINE
-from cellwatch.lab.hindsight.pack_recording import REFERENCES, PackRecording, PackRun
-from cellwatch.lab.hindsight.pack_scores import score_packs
 from cellwatch.lab.hindsight.questions import QUESTIONS
-from cellwatch.lab.hindsight.recording import CHARTED, Columns, Recording
+from cellwatch.lab.hindsight.recording import CHARTED, Columns, Recording, rows_of
 from cellwatch.lab.hindsight.report import about, run_blocks, score_blocks
-from cellwatch.lab.hindsight.scores import Score, score_cells
-from cellwatch.model.records import Output, streams_of
-from cellwatch.pack.state import Pack
-from cellwatch.sources.files.read import Batch, read_files
+from cellwatch.lab.hindsight.scores import Score, score_all
+from cellwatch.model.ids import pack_of
+from cellwatch.model.records import Output, Record, streams_of
+from cellwatch.sources.files.read import read_files
 from cellwatch.web.page import Badge, Block, Table, write_page
 
 MAX_ESTIMATES = 2_000_000
-_FIELDS = CHARTED + r"|soc_.*|smo_valid|core_temperature_.*|model_voltage_.*"
-_REFERENCES = {"reference_soc": "reference_soc", "core_temperature_c": "reference_core_c"}
+_FIELDS = CHARTED + r"|soc_.*|smo_valid|core_temp.*|model_voltage_.*|capacity(_sigma)?_ah|energy_wh"
+_REFERENCES = ("reference_soc", "reference_capacity_ah", "core_temperature_c")
+_RENAMED = {"core_temperature_c": "reference_core_c"}  # an estimate has that name too
 _STEP_SAMPLES = 20_000  # each sample gives a record, and those are large
 
 
@@ -84,23 +85,26 @@ def validate(
     progress: Callable[[float], None] = lambda done: None,
 ) -> Validation:
     """Write report.html and scores.json to `out_dir`."""
-    recording, packs, in_packs = _run(paths, settings, progress)
-    cells = recording.cells()
+    recording = _run(paths, settings, progress)
+    cells, packs = recording.batteries()
     if not cells:
         first = next(iter(recording.first_rejected.values()), {"detail": "The files are empty."})
         raise CellwatchError(f"no sample could be used. {first['detail']}")
-    scores = (score_packs(packs) if in_packs else {}) | score_cells(cells, in_packs)
-    table = _limit_table(limits, scores)
+    scores = named = score_all(cells)
+    if not all(pack.cells_read for pack in packs.values()):
+        # Release 0.2.0 scored a string as a cell, and limits that were set on it must still apply.
+        named = {k: scores[f"pack_{k}"] for k in QUESTIONS if f"pack_{k}" in scores} | scores
+    table = _limit_table(limits, named)
     blocks: list[Block] = [*([table] if limits else []), *score_blocks(scores)]
     blocks = run_blocks(recording, cells, before=blocks)
     subtitle = about(recording.profiles)
     report = write_page(out_dir / "report.html", "Validation report", blocks, subtitle=subtitle)
-    held = all(limit.holds(scores) for limit in limits)
+    held = all(limit.holds(named) for limit in limits)
     document = {
         "format_version": 1,
-        "scores": {key: score.methods for key, score in scores.items()},
+        "scores": {key: score.methods for key, score in named.items()},
         "limits": {
-            f"{limit.name} {'<=' if limit.is_max else '>='} {limit.bound:g}": limit.holds(scores)
+            f"{limit.name} {'<=' if limit.is_max else '>='} {limit.bound:g}": limit.holds(named)
             for limit in limits
         },
     }
@@ -110,54 +114,53 @@ def validate(
     return Validation(scores, table, held, recording.rejected.total(), report)
 
 
-def _run(
-    paths: Sequence[Path], settings: Settings, progress: Callable[[float], None]
-) -> tuple[Recording, list[PackRun], set[str]]:
-    """What was said of the cells and of the packs, and the ids of the cells that are in packs."""
+def _run(paths: Sequence[Path], settings: Settings, progress: Callable[[float], None]) -> Recording:
     profiles = settings.profiles()
-    engine, recording = Engine(profiles, 0), Recording(profiles, _FIELDS, MAX_ESTIMATES)
-    packs = PackRecording(profiles)
-
-    def gather(output: Output) -> None:
-        for stream, records in streams_of(output).items():
-            recording.add(stream, records)
-            packs.add(stream, records)
-
-    for batch in read_files(
-        paths, settings.input, extra=tuple(_REFERENCES | dict.fromkeys(REFERENCES))
-    ):
+    engine, recording = Engine(profiles, 0), Recording(profiles, _FIELDS, MAX_ESTIMATES, math.inf)
+    for batch in read_files(paths, settings.input, extra=_REFERENCES):
         recording.add("rejected", batch.rejected)
-        gather(engine.step_cycles(batch.cycles))
-        packs.add_readings(batch.readings, batch.extra)
-        of_cells = _references_of_cells(batch)
+        _gather(recording, engine.step_cycles(batch.cycles), {}, np.zeros(0, bool))
+        extra = {_RENAMED.get(n, n): batch.extra[n] for n in _REFERENCES if n in batch.extra}
         for start, piece in batch.readings.pieces(_STEP_SAMPLES):
             # The references stay here: the engine sees what a worker would.
-            output = engine.step(piece)
-            estimates = output.pop("estimates", [])
-            chosen = [estimates[k] for k in recording.estimates.choose(len(estimates))]
-            rows = start + np.array([row for row, _ in chosen], int)
-            references = {name: values[rows] for name, values in of_cells.items()}
-            recording.estimates.add([record for _, record in chosen], references)
-            recording.estimate_count += len(estimates)
-            gather(output)
+            references = rows_of(extra, slice(start, start + len(piece)))
+            _gather(recording, engine.step(piece), references, piece.rows["cells"] > 0)
         progress(batch.done)
     recording.add("fleet", engine.fleet())
-    table = engine.packs.table
-    runs = [
-        packs.run_of(pack_id, Pack(table.packs[table.rows.slot_of[pack_id]]).warnings.horizon_s)
-        for pack_id in packs.pack_ids()
-    ]
-    return recording, runs, packs.members
+    return recording
 
 
-def _references_of_cells(batch: Batch) -> Columns:
-    """Those in a pack's rows are the pack's, and no cell's."""
-    lone = batch.readings.rows["cells"] == 0
-    return {
-        ours: np.where(lone, batch.extra[name], np.nan)
-        for name, ours in _REFERENCES.items()
-        if name in batch.extra and lone.any()
-    }
+def _gather(recording: Recording, output: Output, references: Columns, in_pack: np.ndarray) -> None:
+    """The references in a pack's rows are the pack's, and no cell's."""
+    said = streams_of(output)
+    for stream, records in said.items():
+        recording.add(stream, records)
+    if estimates := said.get("estimates", []):
+        own = {n: np.where(in_pack, np.nan, v) for n, v in references.items() if not in_pack.all()}
+        recording.estimates.add(estimates, rows_of(own, _rows(output["estimates"])))
+    if packs := said.get("packs"):
+        shown = rows_of(references, _rows(output["packs"]))
+        recording.packs.add(packs, shown | _cell_numbers(packs, estimates))
+
+
+def _rows(placed: Sequence[tuple[int, Record]]) -> np.ndarray:
+    return np.array([row for row, _ in placed])
+
+
+def _cell_numbers(packs: Sequence[Record], estimates: Sequence[Record]) -> Columns:
+    """Of the cell that each record names as limiting, and of the one with its lowest voltage."""
+    seat_of, voltages = functools.cache(pack_of), defaultdict(list)
+    for estimate in estimates:
+        if (seat := seat_of(estimate["cell_id"])) and estimate["voltage_v"] is not None:
+            voltages[seat[0], estimate["time"]].append((estimate["voltage_v"], seat[1]))
+    limiting, lowest = np.full((2, len(packs)), np.nan)
+    for k, record in enumerate(packs):
+        if seat := seat_of(record["limiting_cell"] or ""):
+            limiting[k] = seat[1]
+        # Not the least of all, which may be an open sense wire.
+        if record["cells_read"] and (cells := voltages[record["pack_id"], record["time"]]):
+            lowest[k] = min((abs(v - record["cell_voltage_min_v"]), n) for v, n in cells)[1]
+    return {"limiting_cell": limiting, "lowest_cell": lowest}
 
 
 def _limit_table(limits: Sequence[Limit], scores: dict[str, Score]) -> Table:

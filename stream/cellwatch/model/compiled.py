@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cellwatch.model.family import CurvePrior, family_of, fill_prior
 from cellwatch.model.physics import Thermal
 from cellwatch.model.profile import Profile
 from cellwatch.model.struct import Struct
@@ -50,6 +51,8 @@ class Model(Struct):
     rested_full_v: float  # a cell first seen at this voltage is full
     charged_full_v: float  # and so is one that takes little current at this
     empty_soc: float  # where the slowest discharge at 25 C meets the cut-off
+    window_share: float  # of the label, under the owner's full_v; 0 if that is not set
+    max_discharge_c: float  # infinite if there is no limit
     memo: Memo
     thermal: Thermal
     filter: Filter
@@ -57,6 +60,7 @@ class Model(Struct):
     # The SOC by which the electrode's surface trails at 1 C, after 60 s and 600 s.
     lag_per_c: Annotated[NDArray[np.float64], (TEMPERATURE_POINTS, 2)]
     table: Annotated[NDArray[np.float32], (TEMPERATURE_POINTS, SOC_POINTS, 8)]
+    prior: CurvePrior
 
 
 def compile_profiles(profiles: list[Profile]) -> NDArray[np.void]:
@@ -92,6 +96,15 @@ def _fill(model: np.void, profile: Profile) -> None:
     model["charged_full_v"] = np.clip(nearly_full_v + 0.05, full_v - 0.1, full_v - 0.02)
     discharged_v = warm_v - model["table"][list(TEMPERATURE_GRID_C).index(25), :, HYSTERESIS]
     model["empty_soc"] = SOC_GRID[np.argmax(discharged_v > profile.cutoff_v)]
+    model["window_share"] = profile.window_share or 0.0
+    model["max_discharge_c"] = (profile.max_discharge_a or np.inf) / profile.capacity_ah
+    fill_prior(
+        CurvePrior(model["prior"]),
+        family_of(profile.chemistry) if ocv.shift_sigma else None,
+        lambda soc: np.interp(soc, SOC_GRID, warm_v),
+        model["empty_soc"],
+        profile.chemistry,
+    )
 
 
 def _size_sensor(model: np.void, profile: Profile) -> None:

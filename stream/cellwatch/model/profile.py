@@ -29,6 +29,15 @@ class Profile(Section):
     series_cells: int = Field(
         default=1, ge=1, description="Cells in series behind the measured voltage."
     )
+    max_discharge_a: float | None = Field(
+        default=None, gt=0, description="The most current that the battery may give."
+    )
+    window_share: float | None = Field(
+        default=None,
+        gt=0,
+        le=1,
+        description="Set where full_v is the owner's own: the share of the label under it.",
+    )
     alerts: Alerts = Alerts()
     filter: Filter = Filter()
     thermal: Thermal = Thermal()
@@ -47,7 +56,8 @@ class Profile(Section):
 
     def fingerprint(self) -> bytes:
         """Eight bytes that change when any value does."""
-        return hashlib.blake2b(self.model_dump_json().encode(), digest_size=8).digest()
+        unset = {name for name, value in self if value is None}  # as before they were added
+        return hashlib.blake2b(self.model_dump_json(exclude=unset).encode(), digest_size=8).digest()
 
 
 class ProfileSet:
@@ -60,6 +70,16 @@ class ProfileSet:
             if profile not in self.profiles:
                 self.profiles.append(profile)
             self._patterns.append((pattern, self.profiles.index(profile)))
+        # A gateway may send every cell of a pack whose profile was written for its total.
+        self.for_kernels = [*self.profiles]
+        self.given = list(range(len(self.profiles)))  # for each of those, the one it is made from
+        self.of_single_cell = [*self.given]
+        for index, profile in enumerate(self.profiles):
+            if profile.series_cells > 1:
+                self.of_single_cell[index] = len(self.for_kernels)
+                self.of_single_cell.append(len(self.for_kernels))
+                self.for_kernels.append(profile.model_copy(update={"series_cells": 1}))
+                self.given.append(index)
 
     def index_of(self, cell_id: str) -> int:
         return next((k for pattern, k in self._patterns if fnmatchcase(cell_id, pattern)), 0)

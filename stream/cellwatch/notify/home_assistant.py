@@ -18,6 +18,7 @@ from cellwatch.model.life import finite
 from cellwatch.model.records import Record, known
 from cellwatch.notify.notifier import Notifier
 from cellwatch.notify.wording import Notice, page_of
+from cellwatch.verdict.facts import is_measured
 from cellwatch.verdict.members import short_name
 from cellwatch.verdict.wordings import label_of
 
@@ -61,6 +62,10 @@ def state_of(record: Record, firing: Sequence[Notice]) -> Record:
         key: known(finite(record.get(sensor.field)) * sensor.factor, sensor.digits + 1)
         for key, sensor in _SENSORS.items()
     }
+    if record.get("discharge_limit_a") is None:  # the cells alone could give absurdly much
+        state["power"] = None
+    if not is_measured(record):  # it would only repeat the label
+        state["capacity"] = state["health"] = None
     titles = ", ".join(sorted({label_of(notice.kind) for notice in firing}))
     pack_id, limiting = record["pack_id"], record.get("limiting_cell")
     return state | {

@@ -115,7 +115,7 @@ def _headline(notice: Notice) -> str:
 
 
 def _sentences(notice: Notice) -> str:
-    advised = notice.cell_id != notice.subject and notice.kind not in _UNADVISED
+    advised = notice.is_pack and notice.kind not in _UNADVISED
     advice = "" if notice.over or advised else ADVICE.get(notice.kind, "")
     parts = notice.text.replace("\n", " "), advice, f"({notice.cell_id}{_moment(notice.time)})"
     return " ".join(filter(None, parts))

@@ -1,4 +1,4 @@
-"""What the pack as a whole can give: its ends belong to the cells that reach them first."""
+"""What the pack as a whole can still give, under the load that is expected."""
 
 import math
 
@@ -8,18 +8,12 @@ from cellwatch.model import circuit
 from cellwatch.model.circuit import Drive, clip
 from cellwatch.model.compiled import Model
 from cellwatch.model.struct import Rows, Struct
-from cellwatch.pack import curve, difference, kalman, load, typical
-from cellwatch.pack.curve import KNOTS
-from cellwatch.pack.difference import BALANCE, STRETCH
+from cellwatch.pack import curve, difference, load
+from cellwatch.pack.ends import SLOW_C, Ends
 from cellwatch.pack.load import Load
-from cellwatch.pack.member import Member
-from cellwatch.pack.typical import SOC, Typical
+from cellwatch.pack.member import Member, typical_soc_when
+from cellwatch.pack.typical import Typical
 
-_SLOW_C = 0.03  # the current at which capacity is stated, and at which a charge ends
-_GAIN_SIGMA = 0.005  # of a current sensor, which nothing in the data can reveal
-_SOC_FLOOR = 0.006  # the error that the filters cannot see, in SOC and in capacity
-_CAPACITY_FLOOR = 0.006
-_STICKY = 0.02  # the share by which another cell must be smaller to become the weakest
 _VOLTAGE_BEATS_COUNT_SLOPE_V = 0.7  # on a steeper curve, the voltage tells SOC better
 _RESTLESS = 0.1  # a load whose ripple is this share of its mean will peak again
 _DIP_LASTS_S = 600.0
@@ -32,20 +26,7 @@ _Z90 = 1.645
 class Answer(Struct):
     """SOC is the typical cell's, on the learned curve. Charge is over rated capacity."""
 
-    # Where a cell of this type is empty and full.
-    cell_empty: float
-    cell_full: float
-    # Where the pack is.
-    empty_at: float
-    full_at: float
-
-    capacity: float
-    capacity_sigma: float
-    typical_sigma: float  # of the typical cell's capacity, as a share of it
-    soc_sigma: float
-    imbalance: float  # what balancing would win back
     limiting: int  # the cell that will end this discharge, counted from 0
-    weakest: int  # and the one of least capacity
 
     # Running means of the size of steps. Their ratio is a resistance that holds even where voltage
     # and current are read at different moments, and a regression would find none.
@@ -59,8 +40,8 @@ class Answer(Struct):
     eod_low_s: float
     eod_high_s: float
     full_s: float
-    energy: float  # to the cut-off, in volts times rated capacity
-    power: float  # in volts times C
+    energy: float  # to the cut-off, in volts a cell times rated capacity
+    power: float  # in volts a cell times C
 
 
 @kernel
@@ -68,93 +49,6 @@ def resistance_of(member: Member, drive: Drive) -> float:
     """Over the typical cell's. In a short peak, that of its steps is all that counts."""
     lasting = clip(drive.x60 / drive.current_c, 0.0, 1.0) if drive.current_c else 1.0
     return max(1 + member.resistance.excess + lasting * member.difference.x[difference.DROP], 0.1)
-
-
-@kernel
-def _typical_soc_when(member: Member, soc: float) -> float:
-    x = member.difference.x
-    return 1 + (soc - 1 - x[BALANCE]) / (1 + x[STRETCH])
-
-
-@kernel
-def capacity_of(member: Member) -> float:
-    return member.full_at - member.empty_at
-
-
-@kernel
-def find_ends(
-    out: Answer, shared: Typical, members: Rows[Member], model: Model, soc: float
-) -> None:
-    emptying = circuit.steady(_SLOW_C, _SLOW_C, 25.0)
-    filling = Drive(-_SLOW_C, -_SLOW_C, -_SLOW_C, -_SLOW_C, -_SLOW_C, 1.0, 25.0)
-    out.cell_empty = curve.soc_at(
-        shared.curve,
-        model,
-        model.cutoff_v,
-        emptying,
-        curve.soc_of(shared.curve, model.empty_soc + 0.1),
-        1.0,
-    )
-    # An LFP cell takes next to nothing on its last knee, and is seldom charged all the way up it.
-    full_v = model.rested_full_v if model.full_v - model.rested_full_v > 0.1 else model.full_v
-    out.cell_full = curve.soc_at(shared.curve, model, full_v, filling, 0.95, 1.0)
-    out.cell_full = max(min(out.cell_full, 1.06), out.cell_empty + 0.1)
-    first_empty = first_full = weakest = -1
-    least = math.inf
-    for k in range(len(members)):
-        member = members[k]
-        member.empty_at = _typical_soc_when(member, out.cell_empty)
-        member.full_at = _typical_soc_when(member, out.cell_full)
-        if not member.known:
-            continue
-        if first_empty < 0 or member.empty_at > members[first_empty].empty_at:
-            first_empty = k
-        if first_full < 0 or member.full_at < members[first_full].full_at:
-            first_full = k
-        if capacity_of(member) < least:
-            weakest, least = k, capacity_of(member)
-    if weakest < 0:
-        return
-    if least < (1 - _STICKY) * capacity_of(members[out.weakest]):
-        out.weakest = weakest
-    out.empty_at = members[first_empty].empty_at
-    out.full_at = max(members[first_full].full_at, out.empty_at + 0.01)
-    span = out.full_at - out.empty_at
-    out.capacity = span
-    out.imbalance = max(least - out.capacity, 0.0)
-
-    bottom = difference.apart_sigma(members[first_empty].difference, out.empty_at)
-    top = difference.apart_sigma(members[first_full].difference, out.full_at)
-    share = clip((soc - out.empty_at) / span, 0.0, 1.0)
-    variance = _variance(out, shared, 1.0, share - 1, -share)
-    variance += ((1 - share) * bottom) ** 2 + (share * top) ** 2
-    out.soc_sigma = min(math.sqrt(variance / span**2 + _SOC_FLOOR**2), 0.5)
-    variance = _variance(out, shared, 0.0, -1.0, 1.0)
-    variance += _GAIN_SIGMA**2 + _CAPACITY_FLOOR**2
-    out.typical_sigma = math.sqrt(variance) / (out.cell_full - out.cell_empty)
-    out.capacity_sigma = math.sqrt(variance + bottom**2 + top**2)
-
-
-@kernel
-def _variance(
-    out: Answer,
-    shared: Typical,
-    by_soc: float,
-    by_empty: float,
-    by_full: float,
-) -> float:
-    """Of a weighted sum of SOC and the two ends of the learned curve."""
-    kalman.fill(shared.h, 0.0)
-    shared.h[SOC] = by_soc
-    for soc, weight in ((out.cell_empty, by_empty), (out.cell_full, by_full)):
-        knot, share = curve.place(shared.curve.knot_soc, soc)
-        typical.add_warp(shared, KNOTS[knot] + share * (KNOTS[knot + 1] - KNOTS[knot]), -weight)
-    return kalman.variance_along(shared.p, shared.h, shared.ph)
-
-
-@kernel
-def soc_of_pack(out: Answer, soc: float) -> float:
-    return clip((soc - out.empty_at) / (out.full_at - out.empty_at), 0.0, 1.0)
 
 
 @kernel
@@ -183,39 +77,41 @@ def times(out: Answer, time: float) -> tuple[float, float, float, float]:
 
 @kernel
 def _first_to_empty(
-    shared: Typical, members: Rows[Member], model: Model, drive: Drive, near: float
+    ends: Ends, shared: Typical, members: Rows[Member], model: Model, drive: Drive
 ) -> tuple[int, float]:
     """The cell that `drive` takes to the cut-off first, and the typical SOC at which it does."""
-    soc = curve.soc_at(shared.curve, model, model.cutoff_v, drive, near, 1.0)
+    soc = curve.soc_at(shared.curve, model, ends.cutoff_v, drive, ends.cell_empty + 0.1, 1.0)
     per_resistance = curve.voltage(shared.curve, model, soc, drive).drop_v
     per_resistance /= curve.slope_v(shared.curve, model, soc, drive, 0.01)
     first, highest = 0, -math.inf
     for k in range(len(members)):
         member = members[k]
-        at = _typical_soc_when(member, soc + (resistance_of(member, drive) - 1) * per_resistance)
+        at = typical_soc_when(member, soc + (resistance_of(member, drive) - 1) * per_resistance)
         if member.known and at > highest:
             first, highest = k, at
     soc = curve.soc_at(
-        shared.curve, model, model.cutoff_v, drive, soc, resistance_of(members[first], drive)
+        shared.curve, model, ends.cutoff_v, drive, soc, resistance_of(members[first], drive)
     )
-    return first, _typical_soc_when(members[first], soc)
+    return first, typical_soc_when(members[first], soc)
 
 
 @kernel
 def forecast(
     out: Answer,
+    ends: Ends,
     shared: Typical,
     members: Rows[Member],
     model: Model,
     use: Load,
+    limit_c: float,
     time: float,
     soc: float,
     now: Drive,
 ) -> None:
     discharging = use.recent_c > load.IDLE_C
-    soon_c = use.recent_c if discharging else max(use.usual_c, _SLOW_C)
+    soon_c = use.recent_c if discharging else max(use.usual_c, SLOW_C)
     # Near the end it is the present load that meets the cut-off; far from it, the usual one.
-    nearness = math.exp(-max(soc - out.empty_at, 0.0) / max(soon_c, 0.05))
+    nearness = math.exp(-max(soc - ends.empty_at, 0.0) / max(soon_c, 0.05))
     mean_c = max(use.usual_c + nearness * (soon_c - use.usual_c), load.IDLE_C)
     peak_c = mean_c + (load.peak_above_c(use) if discharging else 0.0)
     ending = Drive(
@@ -227,19 +123,24 @@ def forecast(
         -1.0,
         now.temperature_c,
     )
-    out.limiting, out.end_at = _first_to_empty(shared, members, model, ending, out.cell_empty + 0.1)
+    out.limiting, out.end_at = _first_to_empty(ends, shared, members, model, ending)
+    out.end_at = max(out.end_at, ends.empty_at)
     limiting = members[out.limiting]
     left = max(_soc_by_voltage(limiting, shared, model, soc, now) - out.end_at, 0.0)
     if discharging and use.ripple_c > _RESTLESS * use.recent_c:
         # What the peaks have just done to the lowest cell needs no model of its resistance.
-        slope_v = curve.slope_v(shared.curve, model, out.cell_empty + max(left, 0.03), ending, 0.03)
-        by_dips = max(out.dip_v - model.cutoff_v, 0.0) / slope_v
-        left = min(left, by_dips) if out.dip_v < model.cutoff_v + NEAR_CUTOFF_V else left
+        slope_v = curve.slope_v(
+            shared.curve, model, ends.cell_empty + max(left, 0.03), ending, 0.03
+        )
+        by_dips = max(out.dip_v - ends.cutoff_v, 0.0) / slope_v
+        left = min(left, by_dips) if out.dip_v < ends.cutoff_v + NEAR_CUTOFF_V else left
 
     out.forecast_time = time
     out.eod_s = out.eod_low_s = out.eod_high_s = out.full_s = math.nan
     if discharging:
-        sigma = out.soc_sigma * min(0.3 + 3 * left, 1.0) + 0.3 * max(out.end_at - out.empty_at, 0.0)
+        sigma = ends.soc_sigma * min(0.3 + 3 * left, 1.0) + 0.3 * max(
+            out.end_at - ends.empty_at, 0.0
+        )
         reach = _Z90 * math.hypot(sigma / (left + 0.005), load.log_sigma(use))
         out.eod_s = load.seconds_to_draw(use, time, left)
         out.eod_low_s = load.seconds_to_draw(use, time, left * math.exp(-reach))
@@ -248,18 +149,18 @@ def forecast(
         most = (left + 0.005) * math.exp(_Z90 * load.log_sigma(use)) + _Z90 * sigma
         out.eod_high_s = load.seconds_to_draw(use, time, most)
     elif use.recent_c < -load.IDLE_C:
-        out.full_s = 3600 * max(out.full_at - soc, 0.0) / -use.recent_c
+        out.full_s = 3600 * max(ends.full_at - soc, 0.0) / -use.recent_c
 
     steady, mean_v = circuit.steady(mean_c, mean_c, now.temperature_c), 0.0
     for part in range(6):
         mean_v += (
             curve.voltage(shared.curve, model, soc - left * (part + 0.5) / 6, steady).total_v / 6
         )
-    out.energy = len(members) * max(mean_v, model.cutoff_v) * left
+    out.energy = max(mean_v, ends.cutoff_v) * left
     least_ohm_ah = 0.2 * circuit.step_ohm_ah(model, 0.5, now.temperature_c)
     if out.steps_c > 0:
         least_ohm_ah = max(least_ohm_ah, out.steps_v / out.steps_c)
-    out.power = _power(shared, members, model, soc, now, least_ohm_ah)
+    out.power = _power(ends, shared, members, model, soc, now, least_ohm_ah, limit_c)
 
 
 @kernel
@@ -277,14 +178,16 @@ def _soc_by_voltage(member: Member, shared: Typical, model: Model, soc: float, n
 
 @kernel
 def _power(
+    ends: Ends,
     shared: Typical,
     members: Rows[Member],
     model: Model,
     soc: float,
     now: Drive,
     least_ohm_ah: float,
+    most_c: float,
 ) -> float:
-    """The most that the pack gives for 10 s before a cell touches the cut-off."""
+    """The most that the pack gives for 10 s before a cell touches the cut-off, within `most_c`."""
 
     def after_v(current_c: float) -> float:
         moved = current_c * energy.POWER_S / 3600
@@ -292,7 +195,7 @@ def _power(
 
     idle_v = after_v(0.0)
     ohm_ah = max(idle_v - after_v(1.0), least_ohm_ah)
-    here_v, most_c = curve.voltage(shared.curve, model, soc, now).total_v, math.inf
+    here_v = curve.voltage(shared.curve, model, soc, now).total_v
     for k in range(len(members)):
         member = members[k]
         if member.known:
@@ -301,7 +204,7 @@ def _power(
                 idle_v
                 + curve.voltage(shared.curve, model, own, now).total_v
                 - here_v
-                - model.cutoff_v
+                - ends.cutoff_v
             )
             most_c = min(most_c, max(room_v, 0.0) / (ohm_ah * (1 + member.resistance.excess)))
-    return len(members) * energy.power(idle_v, ohm_ah, most_c)
+    return energy.power(idle_v, ohm_ah, most_c)

@@ -18,16 +18,10 @@ from cellwatch.jit import kernel
 from cellwatch.model import circuit
 from cellwatch.model.circuit import Drive, clip
 from cellwatch.model.compiled import Model
+from cellwatch.model.family import KNOTS
 from cellwatch.model.struct import Struct
 from cellwatch.pack import kalman
 from cellwatch.pack.kalman import Floats
-
-# On the profile's SOC. They are close together at the ends, where the voltage turns sharply.
-KNOTS = np.r_[
-    [-0.2, -0.01, 0.02, 0.04, 0.06, 0.08, 0.105, 0.13],
-    np.linspace(0.15, 0.9, 16),
-    [0.94, 0.97, 0.99, 1.02, 1.2],
-]
 
 FAST = 0  # scales of the profile's fast drop, slow drop and hysteresis
 SLOW = 1
@@ -44,6 +38,7 @@ STATES = CORRECTION + len(KNOTS)
 
 _EMPTY_WIDTH = 0.08  # the SOC over which the extra resistance near empty dies away
 _LEAST_CURVE_ERROR_V = 0.02  # between makers, whatever a profile says of its own cell
+_SLOW_SHARE = 0.3  # of the step resistance, that a slow branch may differ by
 _ALIKE_SOC = 0.2  # the SOC over which the profile's errors are alike
 
 # What the learned model still gets wrong: a floor, and shares of the drop and of hysteresis.
@@ -82,6 +77,7 @@ def start(curve: Curve, model: Model) -> None:
     p[SLOW, SLOW] = p[HYSTERESIS, HYSTERESIS] = 0.7**2
     for state in range(OHM_0, OHM_EMPTY + 1):
         p[state, state] = circuit.step_ohm_ah(model, 0.5, 25.0) ** 2
+    p[OHM_60, OHM_60] = p[OHM_600, OHM_600] = _SLOW_SHARE**2 * p[OHM_0, OHM_0]
     p[HYSTERESIS_V, HYSTERESIS_V] = 0.005**2
     p[LAG_60, LAG_60], p[LAG_600, LAG_600] = 0.02**2, 0.04**2
     error_v = max(profile_error_v(model, 0.5), _LEAST_CURVE_ERROR_V)
@@ -108,10 +104,16 @@ def place(knots: Floats, soc: float) -> tuple[int, float]:
 
 
 @kernel
-def soc_of(curve: Curve, profile_soc: float) -> float:
+def soc_of(curve: Curve, s: float) -> float:
     """The warp's inverse."""
-    knot, share = place(KNOTS, profile_soc)
+    knot, share = place(KNOTS, s)
     return (1 - share) * curve.knot_soc[knot] + share * curve.knot_soc[knot + 1]
+
+
+@kernel
+def profile_soc(curve: Curve, soc: float) -> float:
+    knot, share = place(curve.knot_soc, soc)
+    return KNOTS[knot] + share * (KNOTS[knot + 1] - KNOTS[knot])
 
 
 @kernel
@@ -218,8 +220,8 @@ def drop_variance(curve: Curve, model: Model, at: Voltage, drive: Drive) -> floa
 
 
 @kernel
-def correction_variance(curve: Curve, profile_soc: float) -> float:
-    knot = CORRECTION + place(KNOTS, profile_soc)[0]
+def correction_variance(curve: Curve, s: float) -> float:
+    knot = CORRECTION + place(KNOTS, s)[0]
     return max(curve.p[knot, knot], curve.p[knot + 1, knot + 1])
 
 
@@ -250,3 +252,18 @@ def learn(
     kalman.correct(
         curve.x, curve.p, curve.ph, miss_v, max(variance, (miss_v / _OUTLIER_SIGMAS) ** 2)
     )
+    _keep_passive(curve, model, Drive(0.0, 0.0, 0.0, 0.0, 1.0, 0.0, drive.temperature_c))
+
+
+@kernel
+def _keep_passive(curve: Curve, model: Model, lasting: Drive) -> None:
+    """A lasting load never lifts the voltage. In a log of drives, that could hide a flat curve."""
+    x, h = curve.x, curve.h
+    x[LAG_600] = max(x[LAG_600], -circuit.surface_lag(model, lasting))
+    kalman.fill(h, 0.0)
+    h[SLOW], h[OHM_600] = circuit.terms(model, 0.6, lasting).slow_v, 1.0
+    ohm_ah = x[SLOW] * h[SLOW] + x[OHM_600]
+    if ohm_ah < 0:
+        variance = kalman.variance_along(curve.p, h, curve.ph)
+        for i in range(STATES):  # a bound and not a measurement, so the doubt stays
+            x[i] -= curve.ph[i] * ohm_ah / variance

@@ -12,7 +12,7 @@ from cellwatch.model.compiled import Model
 from cellwatch.model.struct import Rows
 from cellwatch.pack import difference
 from cellwatch.pack.difference import LEAK, STRETCH
-from cellwatch.pack.member import Member
+from cellwatch.pack.member import HIGHEST, Member
 from cellwatch.pack.resistance import KNOWN_STEPS
 
 _SIGMAS = 2.0  # by which a finding must pass its limit
@@ -27,6 +27,7 @@ _FAR_FALLEN = 0.04  # a cell that has sunk this far leaks, however slowly it got
 _SURELY_FALLEN = 0.1  # and this far, wherever it is seen
 _DEEP_WITHIN_S = 10 * 86400.0  # most packs have had a deep discharge by then
 _LEAST_BELOW = 0.01  # a balancer drains the cells that are above the others, never those below
+_UNSEEN_CELLS, _USUAL_CELLS = 100, 16
 _GROWN_SHARE = 0.5  # a sudden growth of resistance counts from this share of the limit
 
 
@@ -67,8 +68,11 @@ def _add(to: Deviation, other: Deviation, factor: float, absolute: bool) -> Devi
 
 
 @kernel
-def _mean(members: Rows[Member], top_soc: float) -> tuple[Deviation, int]:
+def _mean(members: Rows[Member], stand_ins: bool, top_soc: float) -> tuple[Deviation, int]:
+    """Stand-ins are no sample of the pack's cells, and are held against the typical one."""
     mean, count = Deviation(0.0, 0.0, 0.0, 0.0, 0.0), 0
+    if stand_ins:
+        return mean, _UNSEEN_CELLS
     for k in range(len(members)):
         count += members[k].known
     for k in range(len(members)):
@@ -84,8 +88,8 @@ def _against_others(member: Member, top_soc: float, mean: Deviation, count: int)
 
 
 @kernel
-def deviation(members: Rows[Member], index: int, top_soc: float) -> Deviation:
-    mean, count = _mean(members, top_soc)
+def deviation(members: Rows[Member], stand_ins: bool, index: int, top_soc: float) -> Deviation:
+    mean, count = _mean(members, stand_ins, top_soc)
     return _against_others(members[index], top_soc, mean, count)
 
 
@@ -95,12 +99,14 @@ def has(member: Member, finding: Finding) -> bool:
 
 
 @kernel
-def examine(members: Rows[Member], model: Model, top_soc: float, at_top: bool, dt_s: float) -> int:
+def examine(
+    members: Rows[Member], stand_ins: bool, model: Model, top_soc: float, at_top: bool, dt_s: float
+) -> int:
     """Returns the cell that is too far out of balance for no known cause, or -1.
 
     `at_top`: the pack is near `top_soc`, and its voltages show charge there.
     """
-    mean, count = _mean(members, top_soc)
+    mean, count = _mean(members, stand_ins, top_soc)
     # From the typical cell, which a faulty one does not move.
     deviations = Deviation(0.0, 0.0, 0.0, 0.0, 0.0)
     for k in range(len(members)):
@@ -113,14 +119,20 @@ def examine(members: Rows[Member], model: Model, top_soc: float, at_top: bool, d
             continue
         its, p = _against_others(member, top_soc, mean, count), member.difference.p
         others = _add(deviations, _own(member, top_soc), -1.0, True)
-        spreads = _SPREADS / (count - 1) if count > 4 else 0.0
+        spreads = _SPREADS / (count - 1) if len(members) > 4 else 0.0
 
+        # A bad joint makes the same cell the lowest under a load and the highest under a charge.
+        if not (stand_ins and has(members[1 - k], Finding.HIGH_RESISTANCE)):
+            _watch_resistance(member, its, others, spreads, model, dt_s)
+        if stand_ins and k == HIGHEST:
+            continue
         member.top_balance = its.balance if at_top else member.top_balance
         member.leaked = max(member.leaked + its.leak * dt_s / 86400, 0.0) if its.leak > 0 else 0.0
         leaks = its.leak > max(limits.cell_leak_per_day, spreads * others.leak)
         # It must really have fallen, and by more if its other differences blur the picture.
         fallen = member.usual_balance - its.balance
         blur = 0.25 * abs(its.stretch) + 0.03 * max(its.resistance, 0.0)
+        blur += 0.3 * max(-its.balance, 0.0)  # on a plateau, how far behind it is dawns slowly
         leaks = leaks and min(member.leaked, fallen) > _LEAST_LEAKED + blur
         leaks = leaks or (fallen > _FAR_FALLEN + blur and its.leak > 0.5 * limits.cell_leak_per_day)
         # Near empty, a small cell is low too. Only at the top do the two differ.
@@ -132,7 +144,11 @@ def examine(members: Rows[Member], model: Model, top_soc: float, at_top: bool, d
         holds = its.leak < 0.3 * limits.cell_leak_per_day
         member.leak_s = _decide(member, Finding.SELF_DISCHARGE, leaks, holds, member.leak_s, dt_s)
 
-        limit = -math.log(1 - limits.weak_cell_share) * (1.0 if spreads else 1.3)
+        limit = -math.log(1 - limits.weak_cell_share)
+        if stand_ins:  # the least of many sound cells is further down than the least of a few
+            limit *= math.sqrt(math.log(max(model.series_cells, 8.0)) / math.log(_USUAL_CELLS))
+        elif not spreads:
+            limit *= 1.3
         doubt = _SIGMAS * math.sqrt(p[STRETCH, STRETCH])
         weak = its.stretch - doubt > 0.6 * limit
         weak = weak and its.stretch > max(limit, spreads * others.stretch)
@@ -144,21 +160,6 @@ def examine(members: Rows[Member], model: Model, top_soc: float, at_top: bool, d
             member.weak_s = min(member.weak_s, 0.5 * _WEAK_HOLD_S)
         member.weak_s = _decide(member, Finding.WEAK_CELL, weak, sound, member.weak_s, dt_s)
 
-        limit = math.log(limits.high_resistance_ratio)
-        high = its.resistance > max(limit, spreads * others.resistance)
-        grown = its.growth > max(_GROWN_SHARE * limit, 2 * spreads * others.growth)
-        high = (high or (grown and its.resistance > 0)) and member.resistance.steps > KNOWN_STEPS
-        if has(member, Finding.HIGH_RESISTANCE):  # a fault never becomes the usual value
-            member.resistance.usual_excess = min(
-                member.resistance.usual_excess, member.sound_excess
-            )
-        else:
-            member.sound_excess = member.resistance.usual_excess
-        sound = its.resistance < 0.7 * limit and its.growth < 0.5 * _GROWN_SHARE * limit
-        member.resistance_s = _decide(
-            member, Finding.HIGH_RESISTANCE, high, sound, member.resistance_s, dt_s
-        )
-
         sure = _out_of_balance(member, its, model, top_soc, count)
         explained = explained or explains_imbalance(member)
         if sure > furthest:
@@ -166,6 +167,24 @@ def examine(members: Rows[Member], model: Model, top_soc: float, at_top: bool, d
     if explained and count == 2:  # each is as far from the other
         return -1
     return odd if furthest > limits.imbalance_soc else -1
+
+
+@kernel
+def _watch_resistance(
+    member: Member, its: Deviation, others: Deviation, spreads: float, model: Model, dt_s: float
+) -> None:
+    limit = math.log(model.alerts.high_resistance_ratio)
+    high = its.resistance > max(limit, spreads * others.resistance)
+    grown = its.growth > max(_GROWN_SHARE * limit, 2 * spreads * others.growth)
+    high = (high or (grown and its.resistance > 0)) and member.resistance.steps > KNOWN_STEPS
+    if has(member, Finding.HIGH_RESISTANCE):  # a fault never becomes the usual value
+        member.resistance.usual_excess = min(member.resistance.usual_excess, member.sound_excess)
+    else:
+        member.sound_excess = member.resistance.usual_excess
+    sound = its.resistance < 0.7 * limit and its.growth < 0.5 * _GROWN_SHARE * limit
+    member.resistance_s = _decide(
+        member, Finding.HIGH_RESISTANCE, high, sound, member.resistance_s, dt_s
+    )
 
 
 @kernel

@@ -31,6 +31,7 @@ STATES = 5
 
 _FIRST_SIGMA = np.array([0.04, 0.04, 0.002, 0.1, 0.003])
 _WALK_PER_DAY = np.array([0.001, 0.0005, 0.0012, 0.02, 0.0001])
+_TOTAL_BIAS_V = 0.008  # a cell's share of the error of another sensor, which reads the total
 _BALANCING_WALK_PER_H = 0.002  # a balancer's current is not measured
 
 _NOISE_V = 0.0007  # a reading in whole millivolts, whose rounding does not average out at rest
@@ -66,7 +67,7 @@ class Reference(NamedTuple):
 
 
 @kernel
-def start(difference: Difference) -> None:
+def start(difference: Difference, against_total: bool) -> None:
     for i in range(STATES):
         difference.x[i] = 0.0
         for j in range(STATES):
@@ -74,6 +75,7 @@ def start(difference: Difference) -> None:
     # Cells may have been matched at any SOC, so they are nearest to each other half way down.
     p = difference.p
     p[BALANCE, STRETCH] = p[STRETCH, BALANCE] = 0.3 * p[STRETCH, STRETCH]
+    p[BIAS, BIAS] += against_total * _TOTAL_BIAS_V**2
     difference.readings = difference.sum_v = 0.0
 
 

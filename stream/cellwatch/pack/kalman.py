@@ -44,3 +44,18 @@ def correct(x: Floats, p: Floats, ph: Floats, miss: float, variance: float) -> N
         x[i] += ph[i] * miss * each
         for j in range(len(x)):
             p[i, j] -= ph[i] * ph[j] * each
+
+
+@kernel
+def invert(a: Floats) -> None:
+    """A small positive definite matrix, in place, by Gauss and Jordan."""
+    for k in range(len(a)):
+        each = 1 / a[k, k]
+        a[k, k] = 1.0
+        for j in range(len(a)):
+            a[k, j] *= each
+        for i in range(len(a)):
+            factor = a[i, k] * (i != k)
+            a[i, k] -= factor
+            for j in range(len(a)):
+                a[i, j] -= factor * a[k, j]

@@ -20,10 +20,12 @@ _DAY_S = 86400.0
 _SLOTS = 24
 _SLOT_S = _DAY_S / _SLOTS
 _MEMORY_S = 7 * _SLOT_S  # each hour of the day remembers about a week
+_SILENCE_MEMORY_S = 3 * _DAY_S
 _RECENT_S = 200.0
 _LASTS_S = 900.0  # how long the recent level tells more than the usual one
 _PEAK_LASTS_S = 200.0
 _PEAK_RIPPLES = 3.0  # by how much the peaks of a restless load pass its mean
+_RESTLESS_C = 0.03  # a ripple of this size halves the time for which a current lasts
 _SAME_LEVEL = 0.4  # the share by which a load may wander within one level
 _LONGEST_S = 60 * _DAY_S
 
@@ -39,6 +41,7 @@ class Load(Struct):
     level_s: float  # and how long ago that was
     usual_c: float  # the mean while discharging
     usual_s: float  # and how long that has been seen for
+    silent_share: float  # of the time, lately
     log_variance: float  # of the recent load about the usual one for its hour
 
     # For each hour of the day: the same, and the mean and mean square of all current.
@@ -74,6 +77,7 @@ def update(load: Load, time: float, dt_s: float, drive: Drive, step_c: float) ->
     load.peak_c = max(load.peak_c, current_c)
     ripple_c, load.step_c = min(abs(step_c), load.step_c), abs(step_c)
     load.ripple_c += (ripple_c - load.ripple_c) * dt_s / (dt_s + max(_RECENT_S, 10 * dt_s))
+    load.silent_share -= load.silent_share * dt_s / (dt_s + _SILENCE_MEMORY_S)
     if dt_s == 0:
         return
     if (
@@ -146,6 +150,8 @@ def unseen(
     """The charge that was probably drawn in a gap that ended at `time`, and its sigma."""
     parts, charge, sigma = 12, 0.0, 0.0
     hours = min(gap_s, _DAY_S) / 3600 / parts
+    load.silent_share += (1 - load.silent_share) * gap_s / (gap_s + _SILENCE_MEMORY_S)
+    lasts_s = _SLOT_S / (1 + load.ripple_c / _RESTLESS_C)  # for which a current tells of the next
     for part in range(parts):
         since_s = (part + 0.5) * 3600 * hours
         until_s = parts * 3600 * hours - since_s
@@ -153,7 +159,9 @@ def unseen(
         near_before, near_now = math.exp(-since_s / _SLOT_S), math.exp(-until_s / _SLOT_S)
         ends_c = (near_before * before_c + near_now * now_c) / (near_before + near_now)
         nearness = max(near_before, near_now)
-        current_c = nearness * ends_c + (1 - nearness) * load.net_c[slot]
+        current_c = math.exp(-min(since_s, until_s) / lasts_s) * ends_c
+        # A gateway that is mostly silent is so because the pack is not in its usual use.
+        current_c += (1 - nearness) * (1 - load.silent_share) ** 2 * load.net_c[slot]
         charge += current_c * hours
         usual_c2 = load.net_c2[slot] - load.net_c[slot] ** 2 if load.net_s[slot] else 0.1**2
         sigma += hours * math.sqrt(max(usual_c2, 0.0) * (1 - nearness**2) + (0.3 * ends_c) ** 2)

@@ -6,9 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.fast.discharge.particles import SmallCloud
+from cellwatch.jit import kernel
 from cellwatch.model.struct import Int32, Struct
-from cellwatch.pack.difference import Difference
+from cellwatch.pack.difference import BALANCE, STRETCH, Difference
 from cellwatch.pack.resistance import StepResistance
+
+# A string that is known by its total has two members, which may be other cells at each reading.
+LOWEST, HIGHEST = 0, 1
+STAND_INS = 2
 
 
 class Member(Struct):
@@ -18,6 +23,7 @@ class Member(Struct):
     arrived: Int32  # in the pack's present reading
     usable: Int32  # and its voltage was believed
     open_wire: Int32  # its sense wire, or its neighbour's, appears to be broken
+    sent: Int32  # a stand-in whose voltage the BMS has given; until then it is the typical cell
     jumps: Int32  # readings in a row that were far from the last
     voltage_v: float  # at the last reading; NaN if it had none
     temperature_c: float
@@ -56,3 +62,15 @@ class Member(Struct):
     own_open_wire: Int32
 
     cloud: SmallCloud  # the particles of its own end-of-discharge filter
+
+
+@kernel
+def capacity_of(member: Member) -> float:
+    return member.full_at - member.empty_at
+
+
+@kernel
+def typical_soc_when(member: Member, soc: float) -> float:
+    """The typical cell's SOC when this one is at `soc`."""
+    x = member.difference.x
+    return 1 + (soc - 1 - x[BALANCE]) / (1 + x[STRETCH])

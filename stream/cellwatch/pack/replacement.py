@@ -33,7 +33,9 @@ def renew_pack(view: PackView, time: float, said: str) -> list[Record]:
     ended = [a for index in range(len(view.members)) for a in _resolve(view, index, time, said)]
     pack, warnings = view.pack, view.pack.warnings
     episodes = warnings.eod.episode, warnings.imbalance.episode, pack.groups.episodes
+    kind = pack.is_string, pack.single_cells
     clear_guarded(pack, pack.guard)
+    pack.is_string, pack.single_cells = kind
     warnings.eod.episode, warnings.imbalance.episode, pack.groups.episodes = episodes
     for member in view.members:
         _clear_member(member)

@@ -14,10 +14,11 @@ from cellwatch.model.ids import cell_id_of
 from cellwatch.model.profile import Profile
 from cellwatch.model.reading import Reading
 from cellwatch.model.records import Record, known
-from cellwatch.pack import answer, diagnosis, step
+from cellwatch.pack import diagnosis, ends, step
 from cellwatch.pack.diagnosis import Finding
 from cellwatch.pack.grouping import GROUPS, concerns
-from cellwatch.pack.member import Member
+from cellwatch.pack.handover import extreme_v
+from cellwatch.pack.member import HIGHEST, LOWEST, Member, capacity_of
 from cellwatch.pack.state import Pack
 
 _CLEARED = {
@@ -26,6 +27,7 @@ _CLEARED = {
     Finding.HIGH_RESISTANCE: "has its usual resistance again.",
 }
 _MEASURED_SIGMA = 0.03  # a share is known long before the ampere-hours are
+_EXTREMES = {LOWEST: "lowest", HIGHEST: "highest"}
 _NAMED_CELLS = 4  # with more, a sentence gives their number
 
 
@@ -36,10 +38,29 @@ class PackView(NamedTuple):
     profile: Profile
 
     def cell_id(self, index: int) -> str:
-        return cell_id_of(self.pack_id, index + 1)
+        return self.pack_id if self.pack.is_string else cell_id_of(self.pack_id, index + 1)
+
+    def cell(self, index: int) -> str:
+        """Within a sentence about its pack."""
+        if not self.pack.is_string:
+            return f"cell {index + 1}"
+        return f"its {_EXTREMES[index]} cell" if self.members[index].sent else "it"
 
     def name(self, index: int) -> str:
-        return f"Cell {index + 1} of pack {self.pack_id}"
+        if not self.pack.is_string:
+            return f"Cell {index + 1} of pack {self.pack_id}"
+        sent = self.members[index].sent
+        return f"The {_EXTREMES[index]} cell of pack {self.pack_id}" if sent else self.mean_name()
+
+    def mean_name(self) -> str:
+        return f"The average cell of pack {self.pack_id}"
+
+    def where_to_look(self) -> str:
+        return " The BMS's own app can name the cell." * bool(self.pack.is_string)
+
+    def deviation(self, index: int) -> diagnosis.Deviation:
+        pack = self.pack
+        return diagnosis.deviation(self.members, bool(pack.is_string), index, pack.top_soc)
 
 
 def findings(view: PackView) -> Iterator[Record]:
@@ -50,7 +71,8 @@ def findings(view: PackView) -> Iterator[Record]:
             if member.changed >> finding & 1:
                 firing = bool(member.firing >> finding & 1)
                 sentence, figures = _finding(view, index, finding)
-                said = f"{view.name(index)} {sentence if firing else _CLEARED[finding]}"
+                sentence = sentence + view.where_to_look() if firing else _CLEARED[finding]
+                said = f"{view.name(index)} {sentence}"
                 kind, episode = finding.name.lower(), int(member.episode[finding])
                 yield _alert(view, [index], time, kind, episode, firing, said, figures, index)
     for kind, state, describe in (
@@ -75,7 +97,7 @@ def _alert(
     about: int | None = None,
 ) -> Record:
     """The first of `cells` is the most concerned. Each cell's findings are alerts of their own."""
-    ids = [view.cell_id(index) for index in sorted(cells)]
+    ids = list(dict.fromkeys(view.cell_id(index) for index in sorted(cells)))
     record = alert_record(
         view.cell_id(cells[0]), time, kind, episode, firing, message, figures, view.pack_id, ids
     )
@@ -85,12 +107,12 @@ def _alert(
 
 def _finding(view: PackView, index: int, finding: Finding) -> tuple[str, Record]:
     member, limits = view.members[index], view.profile.alerts
-    its = diagnosis.deviation(view.members, index, view.pack.top_soc)
+    its = view.deviation(index)
     match finding:
         case Finding.WEAK_CELL:
-            own_ah = answer.capacity_of(member) * view.profile.capacity_ah
+            own_ah = capacity_of(member) * view.profile.capacity_ah
             others_ah = own_ah * math.exp(its.stretch)
-            measured = view.pack.answer.typical_sigma < _MEASURED_SIGMA
+            measured = view.pack.ends.typical_sigma < _MEASURED_SIGMA
             amounts = f" ({own_ah:.3g} Ah against {others_ah:.3g})" * bool(measured)
             return (
                 f"holds about {1 - own_ah / others_ah:.0%} less than the others{amounts}, and "
@@ -120,7 +142,7 @@ def _finding(view: PackView, index: int, finding: Finding) -> tuple[str, Record]
 
 def _running_out(view: PackView, index: int, firing: bool) -> tuple[str, Record]:
     whole = view.pack.answer
-    soc = answer.soc_of_pack(whole, step.soc(view.pack))
+    soc = ends.soc_of_pack(view.pack.ends, step.soc(view.pack))
     figures = {
         "eod_s": known(whole.eod_s, 1),
         "eod_s_p05": known(whole.eod_low_s, 1),
@@ -132,15 +154,15 @@ def _running_out(view: PackView, index: int, firing: bool) -> tuple[str, Record]
         return f"Pack {view.pack_id} is no longer about to run out.", figures
     when = "at any moment" if whole.eod_s < 30 else f"in about {duration(whole.eod_s, MINUTES)}"
     return (
-        f"Pack {view.pack_id} is at {soc:.0%}, and at this load cell {index + 1} will reach the "
+        f"Pack {view.pack_id} is at {soc:.0%}, and at this load {view.cell(index)} will reach the "
         f"cut-off {when}. Charge it or shed load."
     ), figures
 
 
 def _imbalance(view: PackView, index: int, firing: bool) -> tuple[str, Record]:
     member, limits = view.members[index], view.profile.alerts
-    balance = diagnosis.deviation(view.members, index, view.pack.top_soc).balance
-    won_ah = view.pack.answer.imbalance * view.profile.capacity_ah
+    balance = view.deviation(index).balance
+    won_ah = view.pack.ends.imbalance * view.profile.capacity_ah
     figures = {
         "difference_v": known(member.apart_v, 4),
         "limit_v": limits.imbalance_v,
@@ -152,7 +174,7 @@ def _imbalance(view: PackView, index: int, firing: bool) -> tuple[str, Record]:
     if view.pack.warnings.apart_readings:
         side = "above" if member.apart_v > 0 else "below"
         evidence = (
-            f"is {1000 * abs(member.apart_v):.0f} mV {side} the pack's median, more than its load "
+            f"is {1000 * abs(member.apart_v):.0f} mV {side} the others, more than its load "
             "explains. Check it with a meter, and balance the pack."
         )
     else:
@@ -160,7 +182,7 @@ def _imbalance(view: PackView, index: int, firing: bool) -> tuple[str, Record]:
             f"is {100 * abs(balance):.0f} points of charge {'above' if balance > 0 else 'below'} "
             f"the others. Balance the pack, which would win back about {won_ah:.2g} Ah."
         )
-    return f"{view.name(index)} {evidence}", figures
+    return f"{view.name(index)} {evidence}{view.where_to_look()}", figures
 
 
 def grouped(view: PackView, last: Reading) -> Iterator[Record]:
@@ -173,7 +195,7 @@ def grouped(view: PackView, last: Reading) -> Iterator[Record]:
             said, figures = _limit(view, kind, cause, index, last)
             if not firing:
                 said = f"Pack {view.pack_id}: {RESOLVED[kind][0].lower()}{RESOLVED[kind][1:]}"
-            elif others:
+            elif others and not view.pack.is_string:
                 said += f" {_also(others)} affected too."
             time, name, episode = float(last.time), kind.name.lower(), int(groups.episode[group])
             yield _alert(view, [index, *others], time, name, episode, firing, said, figures)
@@ -191,6 +213,11 @@ def _limit(
 ) -> tuple[str, Record]:
     member, profile, name = view.members[index], view.profile, view.name(index)
     limits, voltage_v = profile.alerts, member.last_voltage_v / profile.series_cells
+    if view.pack.is_string and kind in (Kind.OVER_VOLTAGE, Kind.UNDER_VOLTAGE):
+        extreme = HIGHEST if kind == Kind.OVER_VOLTAGE else LOWEST
+        name, voltage_v = view.name(extreme), extreme_v(view.pack, view.members[extreme])
+    elif view.pack.is_string and cause != Sensor.OPEN_WIRE:
+        name = f"Pack {view.pack_id}"
     match kind:
         case Kind.OVER_VOLTAGE | Kind.UNDER_VOLTAGE:
             limit_v = profile.full_v + limits.over_voltage_margin_v
@@ -199,6 +226,7 @@ def _limit(
                 limit_v = profile.cutoff_v - limits.under_voltage_margin_v
                 side, remedy = "under", "Take the load off, and check the BMS."
             said = f"{name} is at {voltage_v:.2f} V, {side} its limit of {limit_v:.2f} V. {remedy}"
+            said += view.where_to_look() * bool(view.members[LOWEST].sent)
             return said, {"voltage_v": known(voltage_v, 4), "limit_v": known(limit_v, 4)}
         case Kind.OVER_TEMPERATURE:
             limit_c = limits.core_temperature_c

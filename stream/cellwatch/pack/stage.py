@@ -1,6 +1,5 @@
 """The per-sample stage with packs: the packs' estimators around those of the cells."""
 
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,6 @@ from cellwatch.pack.loop import News, Progress
 from cellwatch.pack.member import Member
 from cellwatch.pack.replacement import renew_member, renew_pack
 from cellwatch.pack.state import Pack
-from cellwatch.pack.strings import string_records
 from cellwatch.pack.table import PackTable
 
 _MOST_ID_BYTES = 400_000  # of an alert's `cells`, so that it fits in a message even when escaped
@@ -56,8 +54,7 @@ class PackStage:
         self.cells = FastStage(profiles, self._pace.every_s)
         self.table = PackTable(profiles, self.cells.table)
         self._resets = 0
-        self._profiles = profiles.profiles
-        self._series = np.array([profile.series_cells for profile in profiles.profiles])
+        self._profiles = profiles.for_kernels
 
     @property
     def filter_resets(self) -> int:
@@ -73,14 +70,6 @@ class PackStage:
             else:
                 self.cells.step_lone(work, turns)
         out, estimates = self.cells.finish(work)
-        if self._series.max() > 1:
-            due = estimates.written["row"].astype(int)
-            profiles = self.cells.table.profile[slots[due]]
-            strings = (self._series[profiles] > 1) & ~in_pack.repeat(readings.widths())[due]
-            found = string_records(
-                estimates, strings, [self._profiles[k] for k in profiles[strings]]
-            )
-            out["packs"] = sorted(out["packs"] + found, key=itemgetter(0))
         return out, estimates, Heard(slots, np.unique(packs[in_pack]).tolist())
 
     def replace(self, event: Replacement) -> tuple[Output, Heard]:
@@ -90,7 +79,7 @@ class PackStage:
         if refusal := self._refusal(event, slot, cell_ids):
             return {"rejected": [(0, fault(*refusal, owner, time))]}, Heard(np.arange(0), [])
         said, alerts, cycles = CELL_REPLACED, [], []
-        if event.of_pack:
+        if event.of_pack or slot is not None:
             said = f"Pack {owner} was replaced, and the new one starts afresh."
         if slot is not None:
             view = self._view(slot)
@@ -110,11 +99,11 @@ class PackStage:
     def _concerned(self, event: Replacement) -> tuple[int | None, list[str]]:
         """The slot of the pack that is replaced whole, if one is, and the cells that are."""
         owner, known = event.owner, self.cells.table
-        if not event.of_pack:
-            return None, [owner] if owner in known else []
         slot = self.table.rows.slot_of.get(owner)
+        if not event.of_pack and (slot is None or self.table.room_of(owner)):
+            return None, [owner] if owner in known else []
         cell_ids = [] if slot is None else self.table.cell_ids_of(slot)
-        if owner in known and not self.cells.state_of(owner)[0].in_pack:
+        if owner in known and not self.table.seat_of(owner):
             cell_ids.append(owner)  # a string that is known by its total voltage
         return slot, cell_ids
 
@@ -165,11 +154,13 @@ class PackStage:
         work.out["packs"] += zip(places.tolist(), records, strict=True)
 
     def _describe(self, work: Work, row: int, slot: int, done: Progress, news: int) -> None:
-        at, index = int(work.starts[row] + done.cell), work.readings.numbers_of(row)[done.cell] - 1
+        at, numbers = int(work.starts[row] + done.cell), work.readings.numbers_of(row)
+        index = numbers[done.cell] - 1 if numbers else -1
         cell_id, pack_id = self.cells.table.ids[work.slots[at]], self.table.rows.ids[slot]
         alerts: list[Record] = []
         if news & News.CYCLE:
-            pack, member = Pack(self.table.packs[slot]), Member(self.table.members_of(slot)[index])
+            pack = Pack(self.table.packs[slot])
+            member = Member(self.table.members_of(slot)[max(index, 0)])  # or a string's lowest
             rated_ah = self.cells.profile_of(cell_id).capacity_ah
             fields = handover.cycle_fields(pack_id, pack, member, index, rated_ah)
             work.out["cycles"].append((at, self.cells.cycle_of(cell_id, fields)))
@@ -185,6 +176,9 @@ class PackStage:
 
     def _view(self, slot: int) -> sentences.PackView:
         table = self.table
+        is_string = table.packs["is_string"][slot]
         members = [Member(member) for member in table.members_of(slot)]
-        profile = self._profiles[table.rows.profile[slot]]
+        profile = self._profiles[
+            table.profile_of(slot) if is_string else table.places["profile"][slot]
+        ]
         return sentences.PackView(table.rows.ids[slot], Pack(table.packs[slot]), members, profile)

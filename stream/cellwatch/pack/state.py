@@ -4,8 +4,11 @@ from cellwatch.fast.guard.checks import Guard
 from cellwatch.model.circuit import Branches
 from cellwatch.model.struct import Struct
 from cellwatch.pack.answer import Answer
+from cellwatch.pack.bms import Bms
+from cellwatch.pack.ends import Ends
 from cellwatch.pack.grouping import Groups
 from cellwatch.pack.load import Load
+from cellwatch.pack.stops import Stops
 from cellwatch.pack.typical import Typical
 from cellwatch.pack.warnings import Warnings
 from cellwatch.pack.window import Window
@@ -15,7 +18,9 @@ class Pack(Struct):
     """All zeros is a new pack. A reading is one voltage from each cell, and may come in pieces."""
 
     started: int
-    cells: int  # the most that a reading has had
+    cells: int  # the most that a reading has had; or for a string, its two stand-ins
+    is_string: int  # no reading has had its cells' voltages
+    single_cells: int  # those are of single cells, though its profile is that of their total
     resets: int  # of filters that went numerically bad
 
     # The present reading.
@@ -40,6 +45,9 @@ class Pack(Struct):
     branches: Branches
     window: Window
     load: Load
+    bms: Bms
+    stops: Stops
+    ends: Ends
     answer: Answer
     warnings: Warnings
     groups: Groups

@@ -3,13 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.fast.guard.checks import MAX_VOLTAGE_SHARE
 from cellwatch.model.ids import cell_id_of
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.reading import Indices, Readings, runs
 from cellwatch.model.replacement import Replaced
 from cellwatch.model.struct import Int32, Struct
 from cellwatch.model.table import CellTable, grown
-from cellwatch.pack.member import Member
+from cellwatch.pack.member import STAND_INS, Member
 from cellwatch.pack.state import Pack
 
 
@@ -19,6 +20,7 @@ class Place(Struct):
     profile: Int32
     first: Int32  # its first member
     cells: Int32
+    seats: Int32  # of those, how many are for cells. A string's stand-ins are not
 
 
 def places_needed(readings: Readings) -> Indices:
@@ -37,7 +39,8 @@ class PackTable:
         self.places = np.zeros(0, Place.dtype)
         self.members = np.zeros(0, Member.dtype)
         self.vacant = 0  # members whose cells have not been heard, or have been retired
-        self._cells = cells
+        self._cells, self._profiles = cells, profiles
+        self._series = np.array([profile.series_cells for profile in profiles.for_kernels])
         self._links = np.zeros(0, np.intp)  # beside `members`: the cell's slot, or -1
         self._homes = np.zeros(0, np.int32)  # by a cell's slot: its pack's plus 1, or 0
         self._used = 0
@@ -54,29 +57,49 @@ class PackTable:
 
     def seat(self, readings: Readings) -> tuple[Indices, Indices]:
         """The slot of each row's pack, or -1, and of each sample's cell; made if need be."""
-        rows, packs = readings.rows, np.full(len(readings), -1)
-        in_pack = rows["cells"] > 0
-        if not in_pack.any():
-            return packs, self._cells.slots(readings.ids)
-        whole = readings if in_pack.all() else readings.take(in_pack.nonzero()[0])
-        packs[in_pack] = own = self.rows.slots(whole.ids)
+        packs, by_cell = np.full(len(readings), -1), readings.rows["cells"] > 0
+        widths = readings.widths()
+        slots, of_cells = np.empty(widths.sum(), np.intp), by_cell.repeat(widths)
+        if len(rows := by_cell.nonzero()[0]):
+            whole = readings if by_cell.all() else readings.take(rows)
+            packs[rows] = own = self.rows.slots(whole.ids)
+            slots[of_cells] = self._seat_cells(whole, own)
+        if len(rows := (~by_cell).nonzero()[0]):
+            ids = readings.take(rows).ids if by_cell.any() else readings.ids
+            slots[~of_cells] = cells = self._cells.slots(ids)
+            if len(strings := (self._series[self._cells.profile[cells]] > 1).nonzero()[0]):
+                ids = ids if len(strings) == len(ids) else [ids[k] for k in strings.tolist()]
+                packs[rows[strings]] = own = self.rows.slots(ids)
+                self._fit()
+                for slot in np.unique(own[self.places["cells"][own] == 0]).tolist():
+                    self._grow(slot, STAND_INS, seats=0)
+        return packs, slots
+
+    def profile_of(self, slot: int) -> int:
+        """That in whose terms its state is kept."""
+        is_string = self.packs["is_string"][slot]
+        return (
+            self._profiles.index_of(self.rows.ids[slot]) if is_string else self.rows.profile[slot]
+        )
+
+    def _seat_cells(self, readings: Readings, packs: Indices) -> Indices:
         self._fit()
-        needed = places_needed(whole)
-        short = needed > self.places["cells"][own]
-        for slot, cells in sorted({*zip(own[short].tolist(), needed[short].tolist(), strict=True)}):
-            self._grow(slot, cells)
-        firsts, counts = self.places["first"][own], whole.rows["cells"]
-        members = runs(firsts + np.maximum(whole.rows["only_cell"] - 1, 0), counts)
+        rows, needed = readings.rows, places_needed(readings)
+        for row in (needed > self.places["seats"][packs]).nonzero()[0].tolist():
+            slot = int(packs[row])
+            profile = self._profiles.profiles[self.rows.profile[slot]]
+            if not self.places["seats"][slot] and profile.series_cells > 1:
+                single = rows["pack_median_v"][row] < MAX_VOLTAGE_SHARE * profile.full_v
+                self.packs["single_cells"][slot] = single
+            self._grow(slot, int(needed[row]), int(needed[row]))
+        firsts = self.places["first"][packs] + np.maximum(rows["only_cell"] - 1, 0)
+        members = runs(firsts, rows["cells"])
         if (unheard := self._links[members] < 0).any():
             new, at = np.unique(members[unheard], return_index=True)
-            for member, slot in zip(new.tolist(), own.repeat(counts)[unheard][at], strict=True):
+            owners = packs.repeat(rows["cells"])[unheard][at]
+            for member, slot in zip(new.tolist(), owners.tolist(), strict=True):
                 self._link(slot, member - int(self.places["first"][slot]), make=True)
-        if whole is readings:
-            return packs, self._links[members]
-        of_packs, slots = in_pack.repeat(readings.widths()), np.empty(readings.widths().sum(), int)
-        slots[of_packs] = self._links[members]
-        slots[~of_packs] = self._cells.slots(readings.take((~in_pack).nonzero()[0]).ids)
-        return packs, slots
+        return self._links[members]
 
     def seat_of(self, cell_id: str) -> tuple[int, int] | None:
         """The slot of the cell's pack, and its index there."""
@@ -101,7 +124,7 @@ class PackTable:
     def room_of(self, pack_id: str) -> int:
         """For how many members; 0 if there is no such pack."""
         slot = self.rows.slot_of.get(pack_id)
-        return 0 if slot is None else int(self.places["cells"][slot])
+        return 0 if slot is None else int(self.places["seats"][slot])
 
     def members_of(self, slot: int) -> NDArray[np.void]:
         """A view of those that the pack has heard of."""
@@ -122,12 +145,13 @@ class PackTable:
         rows = np.frombuffer(members, Member.dtype)
         self.rows.load(pack_id, pack)
         self._fit()
-        self._grow(slot := self.rows.slot_of[pack_id], len(rows))
+        slot = self.rows.slot_of[pack_id]
+        self._grow(slot, len(rows), seats=0 if self.packs["is_string"][slot] else len(rows))
         self.members[self._span(slot)][: len(rows)] = rows
 
     def remove(self, pack_id: str) -> None:
         slot = self.rows.slot_of[pack_id]
-        links = self._links[self._span(slot)]
+        links = self._links[self._span(slot)][: self.places["seats"][slot]]
         self._homes[links[links >= 0]] = 0
         self.vacant -= int(np.count_nonzero(links < 0))
         self.rows.remove(pack_id)
@@ -148,18 +172,24 @@ class PackTable:
             if cell >= len(self._homes):
                 self._homes = grown(self._homes, len(self._cells.seed))
             self._homes[cell] = slot + 1
+            self._cells.profile[cell] = self._as_read(slot, self._cells.profile[cell])
             self.vacant -= 1
 
-    def _grow(self, slot: int, cells: int) -> None:
+    def _as_read(self, slot: int, profile: int) -> int:
+        single = self.packs["single_cells"][slot]
+        return self._profiles.of_single_cell[profile] if single else profile
+
+    def _grow(self, slot: int, cells: int, seats: int) -> None:
         """To have room for so many members. This may replace the arrays."""
-        self.places["profile"][slot], before = self.rows.profile[slot], self.places["cells"][slot]
-        if cells > before:
+        place = Place(self.places[slot])
+        place.profile = self._as_read(slot, self.rows.profile[slot])
+        if cells > place.cells:
             if self._used + cells > len(self.members):
                 self._repack(cells)
             self._move(slot, self.members, self._links, cells)
-            self.vacant += int(cells - before)
-            for index in range(before, cells):
-                self._link(slot, index, make=False)
+        for index in range(place.seats, seats):
+            self.vacant, place.seats = self.vacant + 1, index + 1
+            self._link(slot, index, make=False)
 
     def _move(self, slot: int, members: NDArray[np.void], links: Indices, cells: int) -> None:
         """From its span of these arrays to the end of what is used."""

@@ -10,7 +10,7 @@ each other, and they drift off together. This one cannot: its scale is the amper
 is looked up at s, which is measured, so it is linear.
 
 Where the pack has been to both ends, its capacity is the charge counted between them. Where it has
-not, the profile's shape fills in the rest, and the covariance carries the doubt about that.
+not, the curves of many makers fill in the rest (makers.py), and carry the doubt about that.
 """
 
 import math
@@ -20,27 +20,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellwatch.jit import kernel
-from cellwatch.model import circuit
 from cellwatch.model.circuit import Drive, clip
 from cellwatch.model.compiled import Model
+from cellwatch.model.family import KNOTS, LAST_KNEE, LATENTS
 from cellwatch.model.struct import Struct
-from cellwatch.pack import curve, kalman, window
-from cellwatch.pack.curve import KNOTS, Curve
+from cellwatch.pack import curve, kalman, makers, window
+from cellwatch.pack.curve import Curve
+from cellwatch.pack.makers import LATENT, STATES, Makers
 from cellwatch.pack.window import Window
 
 SOC = 0
 OFFSET = 1  # of the current sensor, in C
 WARP = 2  # at the first knot
-STATES = WARP + len(KNOTS)
-
-_CAPACITY, _CAPACITY_SIGMA = 0.95, 0.18  # of a pack of unknown age, over its rating
-_MOST_CAPACITY, _MEASURED_SIGMA = 1.08, 0.03  # unless it has been measured this well
-_YIELD = 0.02  # the share of any excess that goes at each window
-_STRETCH_SIGMA = 0.05  # of the charge in a stretch, over the root of its length in SOC
-_MOST_DOUBT = 3.0  # times that variance, for a plateau and for the last knee
-# A curve that is too high or low by this much looks warped, the more so where it is flat.
-_WARP_V, _MOST_WARP, _WARP_ALIKE = 0.007, 0.1, 0.04
-_FLAT_SLOPE_V = 0.8  # flatter stretches are phase changes, whose lengths differ between makers
 
 # Random walks: for a full cycle's throughput, and for an hour.
 _SOC_WALK_PER_CYCLE = 0.002
@@ -55,10 +46,10 @@ _MAKERS_V = 0.06  # the most by which another maker's curve may be higher or low
 _PLATEAU_SOC = 0.36  # where that spans more SOC than this, the voltage only sets bounds
 _PLATEAU_SIGMA = 0.04  # and never tells SOC better than this
 _BOUND_SIGMA = 0.03
-_LAST_KNEE = 0.12  # of SOC, above empty
 _OUTLIER_SIGMAS = 3.0
 _LOST_WINDOWS = 4  # this many outliers in a row, on one side, mean that the count is wrong
-_SETTLES_S = 900.0
+_SETTLES_S, _UNSETTLED_V = 900.0, 0.015  # what an unknown past load leaves in the voltage
+_WEIGHED_EVERY = 0.3  # independent windows
 MAX_OFFSET_C = 0.03
 
 
@@ -71,6 +62,8 @@ class Typical(Struct):
     outliers: int  # in a row; negative if the voltage was too low
     unsettled_s: float  # since the past load was last unknown
     spread: float  # sigma of SOC along the learned curve, at the last correction
+    unweighed: float  # independent windows since the makers were weighed
+    makers: Makers
     curve: Curve
 
 
@@ -91,43 +84,44 @@ def start(typical: Typical, model: Model, soc: float, soc_sigma: float) -> None:
     x[SOC] = soc
     p[SOC, SOC] = soc_sigma**2
     p[OFFSET, OFFSET] = (0.5 * model.filter.offset_sigma_c) ** 2
-    for k in range(len(KNOTS)):
-        x[WARP + k] = (_CAPACITY / (1 - model.empty_soc) - 1) * (1 - KNOTS[k])
-    _doubt_shape(typical, model)
-    _doubt_capacity(typical, _CAPACITY_SIGMA**2)
+    for i in range(len(KNOTS)):
+        x[WARP + i] = model.prior.warp[i]
+        for j in range(len(KNOTS)):
+            p[WARP + i, WARP + j] = model.prior.covariance[i, j]
+        for k in range(LATENTS):
+            p[WARP + i, LATENT + k] = p[LATENT + k, WARP + i] = model.prior.loadings[k, i]
+            p[LATENT + k, LATENT + k] = 1.0
     typical.outliers, typical.unsettled_s, typical.spread = 0, 0.0, soc_sigma
     curve.start(typical.curve, model)
+    kalman.fill(typical.makers.pull, 0.0)
+    _weigh(typical, model)
+
+
+@kernel
+def _weigh(typical: Typical, model: Model) -> None:
+    typical.unweighed = 0.0
+    makers.weigh(typical.makers, model.prior, typical.x, typical.p)
     _set_warp(typical)
 
 
 @kernel
-def _doubt_shape(typical: Typical, model: Model) -> None:
-    """Each stretch of another maker's curve holds more or less of the whole: a Brownian bridge."""
-    by_volts, above, whole = typical.h, typical.ph, 0.0
-    for k in range(len(KNOTS) - 1, -1, -1):
-        soc = KNOTS[k]
-        inwards = soc + (0.03 if soc < 0.5 else -0.02)
-        slope_v = min(
-            circuit.ocv_slope_v(model, soc, 25.0), circuit.ocv_slope_v(model, inwards, 25.0)
-        )
-        flatness = max(1.0, _FLAT_SLOPE_V / slope_v)
-        by_volts[k] = min(_WARP_V / slope_v * flatness, _MOST_WARP) if 0 < soc < 0.98 else 0.002
-        if -0.05 < soc < 0.98:
-            doubt = _MOST_DOUBT if soc < _LAST_KNEE else min(flatness, _MOST_DOUBT)
-            whole += doubt * _STRETCH_SIGMA**2 * (KNOTS[k + 1] - soc)
-        above[k] = whole
+def _doubt_capacity(typical: Typical, variance: float) -> None:
+    socs = typical.curve.knot_soc
     for i in range(len(KNOTS)):
         for j in range(len(KNOTS)):
-            bridge = min(above[i], above[j]) - above[i] * above[j] / whole
-            alike = math.exp(-abs(KNOTS[i] - KNOTS[j]) / _WARP_ALIKE)
-            typical.p[WARP + i, WARP + j] = bridge + by_volts[i] * by_volts[j] * alike
+            typical.p[WARP + i, WARP + j] += variance * (1 - socs[i]) * (1 - socs[j])
 
 
 @kernel
-def _doubt_capacity(typical: Typical, variance: float) -> None:
-    for i in range(len(KNOTS)):
-        for j in range(len(KNOTS)):
-            typical.p[WARP + i, WARP + j] += variance * (1 - KNOTS[i]) * (1 - KNOTS[j])
+def variance_of(
+    typical: Typical, by_soc: float, low: float, by_low: float, high: float, by_high: float
+) -> float:
+    """Of a weighted sum of SOC and two points of the learned curve."""
+    kalman.fill(typical.h, 0.0)
+    typical.h[SOC] = by_soc
+    _add_warp(typical, curve.profile_soc(typical.curve, low), -by_low)
+    _add_warp(typical, curve.profile_soc(typical.curve, high), -by_high)
+    return makers.variance_along(typical.makers, typical.p, typical.h, typical.ph)
 
 
 @kernel
@@ -150,6 +144,7 @@ def predict(typical: Typical, recent: Window) -> None:
     x, p, hours = typical.x, typical.p, recent.duration_s / 3600
     drawn = recent.charge - x[OFFSET] * hours
     x[SOC] -= drawn
+    typical.makers.pull[SOC] += hours * typical.makers.pull[OFFSET]
     for i in range(STATES):
         p[SOC, i] += hours * p[OFFSET, i]
     for i in range(STATES):
@@ -182,18 +177,21 @@ def correct(typical: Typical, model: Model, recent: Window) -> float:
     # The voltage may have been read at another moment than the current.
     jitter_v = 0.5 * curve.step_ohm_ah(learned, model, soc, drive.temperature_c)
     jitter_v *= math.sqrt(recent.step_c2) / recent.readings
-    unsettled_v = at.profile.error_v * math.exp(-typical.unsettled_s / _SETTLES_S)
+    unsettled_v = min(at.profile.error_v, _UNSETTLED_V) * math.exp(
+        -typical.unsettled_s / _SETTLES_S
+    )
     error_v2 = curve.error_v(at, drive) ** 2 + unsettled_v**2
     sigma_v = math.sqrt(error_v2 + jitter_v**2 + curve.drop_variance(learned, model, at, drive))
     _read_soc(typical, model, Observation(soc, observed_v, sigma_v, drive, independence))
-
-    _respect_rating(typical, model)
+    typical.unweighed += independence
+    if typical.unweighed >= _WEIGHED_EVERY:
+        _weigh(typical, model)
 
     soc = middle_soc(typical, recent)
     at = curve.voltage(learned, model, soc, drive)
     kalman.fill(typical.h, 0.0)
     typical.h[SOC] = 1.0
-    add_warp(typical, at.profile_soc, 1.0)
+    _add_warp(typical, at.profile_soc, 1.0)
     sure = min(kalman.variance_along(typical.p, typical.h, typical.ph), typical.p[SOC, SOC])
     typical.spread = math.sqrt(sure)
     slope_v = curve.slope_v(learned, model, soc, drive, clip(2 * typical.spread, 0.01, 0.4))
@@ -207,20 +205,7 @@ def correct(typical: Typical, model: Model, recent: Window) -> float:
 
 
 @kernel
-def _respect_rating(typical: Typical, model: Model) -> None:
-    """Few cells hold much more than their rating, so the unseen part of the curve gives way."""
-    kalman.fill(typical.h, 0.0)
-    capacity = 1 - model.empty_soc + add_warp(typical, model.empty_soc, 1.0)
-    capacity -= add_warp(typical, 1.0, -1.0)
-    variance = kalman.variance_along(typical.p, typical.h, typical.ph)
-    if capacity > _MOST_CAPACITY and variance > _MEASURED_SIGMA**2:
-        for i in range(STATES):  # a bound and not a measurement, so the doubt stays
-            typical.x[i] -= typical.ph[i] * _YIELD * (capacity - _MOST_CAPACITY) / variance
-        _set_warp(typical)
-
-
-@kernel
-def add_warp(typical: Typical, profile_soc: float, weight: float) -> float:
+def _add_warp(typical: Typical, profile_soc: float, weight: float) -> float:
     """Add the warp at `profile_soc` to the gradient `h`. Returns that warp."""
     knot, share = curve.place(KNOTS, profile_soc)
     typical.h[WARP + knot] += weight * (1 - share)
@@ -257,12 +242,11 @@ def _read_soc(typical: Typical, model: Model, obs: Observation) -> None:
 def read_lowest(typical: Typical, model: Model, obs: Observation, soc_sigma: float) -> None:
     """Learn the last knee from a cell that goes further down it than the typical one ever can."""
     shown, sigma, lowest, highest = _shown(typical.curve, model, obs)
-    if KNOTS[0] < shown < model.empty_soc + _LAST_KNEE and highest - lowest <= _PLATEAU_SOC:
+    if KNOTS[0] < shown < model.empty_soc + LAST_KNEE and highest - lowest <= _PLATEAU_SOC:
         noise = sigma**2 + soc_sigma**2
         miss = _aim(typical, model, obs, shown, noise)
         variance = kalman.variance_along(typical.p, typical.h, typical.ph)
-        kalman.correct(typical.x, typical.p, typical.ph, miss, variance + noise / obs.independence)
-        _set_warp(typical)
+        _update(typical, miss, variance + noise / obs.independence)
 
 
 @kernel
@@ -295,19 +279,19 @@ def _aim(typical: Typical, model: Model, obs: Observation, shown: float, noise: 
     expected = curve.voltage(typical.curve, model, obs.soc, obs.drive).profile_soc
     kalman.fill(typical.h, 0.0)
     typical.h[SOC] = 1.0
-    miss = shown - obs.soc - add_warp(typical, measured, 1.0)
+    miss = shown - obs.soc - _add_warp(typical, measured, 1.0)
     variance = kalman.variance_along(typical.p, typical.h, typical.ph)
     variance = max(variance, miss**2 / _OUTLIER_SIGMAS**2 - noise)
     kalman.fill(typical.h, 0.0)
     typical.h[SOC] = 1.0
     share = variance / (variance + noise / obs.independence)
-    add_warp(typical, expected + share * (measured - expected), 1.0)
+    _add_warp(typical, expected + share * (measured - expected), 1.0)
     return miss
 
 
 @kernel
 def _apply(typical: Typical, miss: float, noise: float, independence: float) -> None:
-    x, p, h = typical.x, typical.p, typical.h
+    p, h = typical.p, typical.h
     variance = kalman.variance_along(p, h, typical.ph)
     if miss**2 < _OUTLIER_SIGMAS**2 * (variance + noise):
         typical.outliers = 0
@@ -324,7 +308,16 @@ def _apply(typical: Typical, miss: float, noise: float, independence: float) -> 
             variance = kalman.variance_along(p, h, typical.ph)
         else:
             noise = max(noise, miss**2)
-    kalman.correct(x, p, typical.ph, miss, variance + noise / independence)
+    _update(typical, miss, variance + noise / independence)
+
+
+@kernel
+def _update(typical: Typical, miss: float, variance: float) -> None:
+    """The covariance is the broad filter's, so it is that filter's miss which counts."""
+    x = typical.x
+    for i in range(STATES):
+        miss += typical.h[i] * typical.makers.pull[i]
+    kalman.correct(x, typical.p, typical.ph, miss, variance)
     x[OFFSET] = clip(x[OFFSET], -MAX_OFFSET_C, MAX_OFFSET_C)
     _set_warp(typical)
 

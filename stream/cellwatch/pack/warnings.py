@@ -2,21 +2,19 @@
 
 import math
 
+from cellwatch.alerts.rules import eod_horizon_s
 from cellwatch.fast.discharge.cycles import CUTOFF_WITHIN_V
 from cellwatch.jit import kernel
-from cellwatch.model.circuit import clip
 from cellwatch.model.compiled import Model
 from cellwatch.model.struct import Int32, Struct
 from cellwatch.pack.answer import Answer
 from cellwatch.pack.load import Load
 
-# The horizon is the time that this share of the pack lasts at its usual load, from one to 2.5
-# times the profile's. Five minutes suit a drone, and are no use to a house.
-_HORIZON_SHARE = 0.04
-_MOST_HORIZONS = 2.5
-_CLEAR_HORIZONS = 2.0
+_OVERDUE_HORIZONS = 1.5
+_CLEAR_HORIZONS, _MOST_CLEAR = 2.0, 4.5  # the second is in horizons of the profile
+_LOW, _LASTING = 0.3, 0.2  # of the charge; and of the time that is left
 _EASED = 0.6
-_RECHARGED = 0.03  # of SOC
+_RECHARGED, _TOPPED_UP = 0.03, 0.01  # of SOC
 _BALANCED_S = 2 * 86400.0  # longer than a cycle, since the spread shows at its ends
 _UNBALANCED_S = 6 * 3600.0
 _READINGS = 3
@@ -32,6 +30,7 @@ class PackAlert(Struct):
 class Warnings(Struct):
     eod: PackAlert
     horizon_s: float
+    since: float  # the time from which the end has been within it, or 0; then that of the alert
     lowest_soc: float  # since it fired
     load_c: float  # when it fired
     ran_out: int  # since it fired, a cell has touched the cut-off
@@ -54,24 +53,39 @@ def _toggle(warning: PackAlert, cell: int) -> None:
 
 @kernel
 def watch_eod(
-    state: Warnings, model: Model, answer: Answer, use: Load, soc: float, lowest_v: float
+    state: Warnings,
+    model: Model,
+    answer: Answer,
+    use: Load,
+    soc: float,
+    left: float,
+    headroom_v: float,
 ) -> None:
-    least_s = model.alerts.eod_horizon_s
-    lasts_s = 3600 * _HORIZON_SHARE / max(use.usual_c, 1e-3)
-    state.horizon_s = clip(lasts_s, least_s, _MOST_HORIZONS * least_s)
+    """`left` is the share of the charge, and `headroom_v` the lowest cell's above the cut-off."""
+    state.horizon_s = eod_horizon_s(model.alerts.eod_horizon_s, use.usual_c)
     if not state.eod.firing:
-        if answer.eod_s <= state.horizon_s:
+        if not answer.eod_s <= state.horizon_s:
+            state.since = 0.0
+            return
+        state.since = state.since if state.since else answer.forecast_time
+        # With much left, only a load that goes on can empty it, and not one burst of speed.
+        if left < _LOW or answer.forecast_time - state.since >= _LASTING * answer.eod_s:
+            state.since = answer.forecast_time
             _toggle(state.eod, answer.limiting)
             state.lowest_soc, state.load_c, state.ran_out = soc, use.recent_c, 0
         return
     state.lowest_soc = min(state.lowest_soc, soc)
-    state.ran_out |= lowest_v <= model.cutoff_v + CUTOFF_WITHIN_V
+    state.ran_out |= headroom_v <= CUTOFF_WITHIN_V
     recharged = soc > state.lowest_soc + _RECHARGED and math.isnan(answer.eod_s)
     # A vehicle's load eases all the time. A kettle that is switched off is a new situation.
     eased = use.recent_c < _EASED * state.load_c and use.ripple_c < _EASED * use.recent_c
-    if recharged or (
-        eased and not state.ran_out and answer.eod_s > _CLEAR_HORIZONS * state.horizon_s
-    ):
+    overdue_s = _OVERDUE_HORIZONS * state.horizon_s
+    overdue = answer.forecast_time - state.since > overdue_s and answer.eod_s > overdue_s
+    far_s = min(_CLEAR_HORIZONS * state.horizon_s, _MOST_CLEAR * model.alerts.eod_horizon_s)
+    spent = state.ran_out and soc < state.lowest_soc + _TOPPED_UP
+    clear = overdue or (eased and answer.eod_s > far_s)
+    if recharged or (clear and not spent):
+        state.since = 0.0
         _toggle(state.eod, 0)
 
 

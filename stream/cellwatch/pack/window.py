@@ -43,14 +43,13 @@ def clear(window: Window) -> None:
 
 
 @kernel
-def count(window: Window, dt_s: float, charge: float, step_c: float) -> None:
+def count(window: Window, dt_s: float, charge: float, variance: float, step_c: float) -> None:
     window.duration_s += dt_s
     window.charge += charge
     window.throughput += abs(charge)
     # Spread over later readings: were a window trusted by its own currents, those that had missed
     # the peaks would count most, and capacity would read low.
     window.count_variance += window.unseen_variance
-    variance = (step_c * dt_s / 3600) ** 2 / 4
     window.unseen_variance += (variance - window.unseen_variance) / _SPREAD_READINGS
     window.step_c2 += step_c**2
 
@@ -93,6 +92,6 @@ def mean_drive(window: Window) -> Drive:
 def independence(window: Window) -> float:
     """What the window is worth, in independent measurements. An hour at rest is not sixty."""
     if window.duration_s == 0:
-        return 0.3  # the first reading, or the first after a gap
+        return 1.0  # the first reading, or the first after a gap
     hours = window.duration_s / 3600
     return min(abs(window.charge) / _NEW_ERROR_CHARGE + hours / _NEW_ERROR_H, 1.0)

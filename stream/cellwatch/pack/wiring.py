@@ -26,7 +26,8 @@ def check(members: Rows[Member], model: Model, typical_v: float, typical_step_v:
     for k in range(count):
         member = members[k]
         if not member.arrived:
-            member.voltage_v = math.nan
+            member.voltage_v, member.usable = math.nan, 0
+            continue
         jump_v = member.voltage_v - typical_v - member.apart_v
         possible = -0.5 <= member.voltage_v <= MAX_VOLTAGE_SHARE * model.full_v
         if member.open_wire:

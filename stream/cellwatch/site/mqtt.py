@@ -3,17 +3,20 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import logging
 import secrets
 import threading
 import time
 from collections.abc import Callable
+from fnmatch import fnmatchcase
 from typing import cast
 
 import paho.mqtt.client as paho
 
 from cellwatch.config.settings import Settings
 from cellwatch.errors import CellwatchError
+from cellwatch.model.ids import cell_id_of
 from cellwatch.notify.tasks import first_to_end, in_thread
 from cellwatch.site.inbox import Inbox
 from cellwatch.site.ledger import Ledger
@@ -34,6 +37,8 @@ class _Listener(Listener):
 
     A gateway sends some twenty values a second at QoS 0, and those share one write.
     """
+
+    deciding = True
 
     def __init__(
         self, settings: Settings, client_id: str, inbox: Inbox, made_safe: Callable[[], bool]
@@ -57,6 +62,7 @@ class Gateways:
         self._loop = asyncio.get_running_loop()
         self._stopping = threading.Event()
         self._listener: _Listener | None = None
+        self._known = functools.cache(ledger.last_times)  # until the ledger is next fed
         # Of its own, so that two sites on one broker do not take each other's session.
         with self._database.transaction():
             own = self._database.get("mqtt_client_id") or f"cellwatch-{secrets.token_hex(4)}"
@@ -134,7 +140,7 @@ class Gateways:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(ready.wait(), _TICK_S)
         inbox = self._inbox
-        translator = Translator(self._settings.mqtt.sources, self._settings.input)
+        translator = Translator(self._settings.mqtt.sources, self._settings.input, self._followed)
         translator.resume(lambda after: inbox.read(after, inbox.done)[0], inbox.done.time)
         while True:
             began = time.monotonic()
@@ -144,8 +150,18 @@ class Gateways:
             behind = inbox.done.number < inbox.stored.number
             await asyncio.sleep(0 if behind else began + _TICK_S - time.monotonic())
 
+    def _followed(self, device: str) -> bool | None:
+        """A device keeps the ids that it has in this folder, or that the settings give it."""
+        known, cell = self._known(), cell_id_of(device, 1)
+        if cell in known or device in known:
+            return cell in known
+        patterns = (group.match for group in self._settings.cells)
+        whole = any(fnmatchcase(device, each) and not fnmatchcase(cell, each) for each in patterns)
+        return False if whole else None
+
     def _take(self, translator: Translator) -> None:
         ledger, inbox = self._ledger, self._inbox
+        self._known.cache_clear()
         arrivals, position = inbox.read(inbox.done.number, inbox.stored)
         found = list(translator.translate(arrivals, position.time))
         for readings, rejected in found:

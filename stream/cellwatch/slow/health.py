@@ -73,7 +73,8 @@ class CellModel:
         return pack
 
     def _take_from_pack(self, cell: Cell, event: Record) -> InPack:
-        state, limit, prior = cell.pack, self.profile.eol_fraction, self._pack_prior
+        state, prior = cell.pack, self._pack_prior
+        limit = self.profile.eol_fraction * _window_share(event)
         soh = float(self.now.soh)
         if not state.events:
             _forget_capacities(cell)
@@ -81,7 +82,9 @@ class CellModel:
             state.evidence.weakest = weakest
         soc = pack_life.mean_soc(event)
         days = pack_life.advance(state, self.now.use, float(self.now.event.time), soc, prior)
-        believed = pack_life.measure(state, soh, float(self.now.sigma), prior)
+        # What a string loses to a cell that has fallen behind is not wear.
+        worn_to = math.nan if event.get("out_of_balance") is True else soh
+        believed = pack_life.measure(state, worn_to, float(self.now.sigma), prior)
         left = pack_life.life_left(state, limit, prior)
         if believed:
             most_days = float(left.days[2]) if left.basis == "evidence" else math.nan
@@ -126,6 +129,7 @@ class CellModel:
     def _from_pack(self, cell: Cell, event: Record, pack: InPack) -> Record:
         pack_id, sigma_ah = event.get("pack_id"), finite(event.get("capacity_sigma_ah"))
         soh, state, left = float(self.now.soh), cell.pack, pack.left
+        limit_ah = self.profile.eol_fraction * self.profile.capacity_ah
         timed = 1.0 if math.isfinite(state.time) else math.nan
         low, middle, high = (timed * left.days).tolist()
         temperature_c = float(cell.usage.temperature_c)
@@ -135,7 +139,8 @@ class CellModel:
             "capacity_ah": known(soh * self.profile.capacity_ah, 6),
             "capacity_sigma_ah": known(sigma_ah, 6) if soh > 0 and sigma_ah >= 0 else None,
             "capacity_trusted": pack.believed,
-            "soh": known(soh, 5),
+            "soh": known(soh / _window_share(event), 5),
+            "eol_capacity_ah": known(limit_ah * _window_share(event), 6),
             "eol_reached": ended,
             "eol_cycle": known(cell.alerts.eol_cycle, 0) if ended else None,
             "rul_days": known(middle, 3),
@@ -147,6 +152,12 @@ class CellModel:
             "rul_days_cooler": known(cooler, 3) if cell.usage.has_temperature else None,
             "rul_days_lower_top": known(lower_top, 3),
         }
+
+
+def _window_share(event: Record) -> float:
+    """Charge that the owner leaves unused is no loss of health."""
+    share = finite(event.get("window_share"))
+    return share if 0.1 <= share <= 1 else 1.0
 
 
 def _life_stage(cycle: float, left: float | None) -> str | None:

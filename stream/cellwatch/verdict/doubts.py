@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 from cellwatch.fast.records.alerts import SIGN_REMEDY
 from cellwatch.model.durations import duration
-from cellwatch.verdict.facts import MEASURED_SIGMA, PackRun
+from cellwatch.verdict.facts import MEASURED_SIGMA, PackRun, label_ah
 from cellwatch.verdict.faults import UNBALANCING, named_cells
 from cellwatch.verdict.members import number_of
 from cellwatch.verdict.wordings import WORDINGS, amount
 
 # What a recording needs before the absence of alerts means anything.
 LEAST_DAYS = 7
+_LEAST_S = (LEAST_DAYS - 0.5) * 86400  # as `duration` rounds it
 LEAST_SWING = 0.5  # of SOC
 _LEAST_OF_RATING, _MOST_OF_RATING = 0.6, 1.15  # that a typical cell plausibly holds
 _LIKELY_MAH = 500.0  # a rating from here up, in a pack that seems idle
@@ -26,21 +27,28 @@ _RATING = (
 def lacks_of(pack: PackRun) -> Iterator[tuple[str, str]]:
     """Each as a clause for the headline, and in full."""
     last, tense = pack.last, pack.tense
-    if pack.is_string:
+    yield from _beyond_limits(pack)
+    if pack.is_string and not pack.use.has_extremes:
         yield (
             tense.only_total,
-            "One bad cell hides in a total. Record each cell's voltage to have the cells judged.",
+            "A weak, leaking or overcharged cell hides in a total. To have the cells judged, "
+            "add the voltages of the lowest and the highest cell, or of every cell.",
         )
-    elif unread := last["cells"] - last["cells_read"]:
+    elif not pack.is_string and (unread := last["cells"] - last["cells_read"]):
         yield (
             "not every cell could be read",
             f"{tense.at_the_end}, {unread} of the {last['cells']} cells had no usable voltage.",
         )
-    if pack.use.recorded_s < (LEAST_DAYS - 0.5) * 86400:  # as `duration` rounds it
+    if pack.use.recorded_s < _LEAST_S:
         yield (
             tense.too_short,
             f"{tense.covers} {duration(pack.use.recorded_s)}, and a slow fault needs {LEAST_DAYS} "
             f"days or more to show. {tense.wait}.",
+        )
+    elif pack.is_string and pack.use.has_extremes and pack.use.extremes_s < _LEAST_S:
+        yield (
+            "its lowest and highest cell have not been seen for long enough",
+            f"A slow fault needs {LEAST_DAYS} days or more to show in them. {tense.wait}.",
         )
     elif new := _new_cells(pack):
         yield (
@@ -72,6 +80,19 @@ def lacks_of(pack: PackRun) -> Iterator[tuple[str, str]]:
             f"It seems to hold under {pack.profile.eol_fraction:.0%} of its rating, where life "
             f"counts as over. {tense.wait} to be sure.",
         )
+
+
+def _beyond_limits(pack: PackRun) -> Iterator[tuple[str, str]]:
+    """An alert waits for a second reading, and until then the first must not pass as healthy."""
+    profile, firing = pack.profile, {alert["kind"] for alert in pack.firing}
+    for kind, end, sign, limit_v in (
+        ("over_voltage", "max", 1, profile.full_v + profile.alerts.over_voltage_margin_v),
+        ("under_voltage", "min", -1, profile.cutoff_v - profile.alerts.under_voltage_margin_v),
+    ):
+        cell_v = pack.last.get(f"cell_voltage_{end}_v")
+        if pack.knows_chemistry and cell_v and sign * (cell_v - limit_v) > 0 and kind not in firing:
+            side = f"{kind.partition('_')[0]} its limit of {limit_v:.2f} V"
+            yield f"a cell reads {cell_v:.2f} V, {side}", "Check that cell with a meter, now."
 
 
 def _new_cells(pack: PackRun) -> list[int]:
@@ -123,14 +144,14 @@ def wrong_settings(pack: PackRun) -> Iterator[str]:
         yield chemistry
     ah, sigma_ah = _typical_ah(pack), pack.last["capacity_sigma_ah"]
     larger = ah and sigma_ah and ah - 2 * sigma_ah > _MOST_OF_RATING * rated_ah
-    too_large = f"The cells seem to hold far more than {rated_ah:g} Ah. {_RATING}"
+    too_large = f"The cells seem to hold far more than {label_ah(profile):g} Ah. {_RATING}"
     if (
         rated_ah >= _LIKELY_MAH
         and 0 < pack.use.highest_a < profile.filter.rest_current_c * rated_ah
     ):
         yield (
             f"The current never passes {pack.use.highest_a:.3g} A, which is idle for cells of "
-            f"{rated_ah:g} Ah. --capacity-ah is in Ah, not mAh."
+            f"{label_ah(profile):g} Ah. --capacity-ah is in Ah, not mAh."
         )
     elif larger and pack.use.highest_a > _HEAVY_C * rated_ah:
         yield too_large
@@ -142,6 +163,7 @@ def wrong_settings(pack: PackRun) -> Iterator[str]:
 
 def doubtful_rating(pack: PackRun) -> Iterator[str]:
     """Unlike too much capacity, too little may be the truth."""
-    ah, rated_ah = _typical_ah(pack), pack.profile.capacity_ah
-    if ah and pack.is_measured and ah < _LEAST_OF_RATING * rated_ah:
+    ah, rated_ah = _typical_ah(pack), label_ah(pack.profile)
+    unexplained = pack.is_measured and not pack.is_unbalanced_string
+    if ah and unexplained and ah < _LEAST_OF_RATING * pack.new_ah:
         yield f"A typical cell holds only {amount(ah)} Ah of {rated_ah:g} Ah. {_RATING}"

@@ -6,7 +6,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from cellwatch.fast.guard.checks import MAX_VOLTAGE_SHARE
 from cellwatch.model.ids import cell_id_of
+from cellwatch.model.life import finite
 from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.records import Record
 from cellwatch.verdict.wordings import LIVE, RECORDED, Tense
@@ -15,6 +17,9 @@ MEASURED_SIGMA = 0.03  # of the rating
 _UNMEASURED_SIGMA = 0.08  # above it, the capacity is still mostly the profile's guess
 _UNKNOWN_SOC_SIGMA = 0.15
 _LONGEST_STEP_S = 86400.0  # a longer silence counts as this much recording
+_EXTREMES_LAST_S = 86400.0  # many BMSs send them less often than the total
+_BMS_STEP_S = 900.0  # the most that one comparison with the BMS stands for
+_BMS_MEMORY_S = 7 * 86400.0  # so that a BMS that is set right is soon no longer blamed
 
 
 class Use(NamedTuple):
@@ -27,7 +32,18 @@ class Use(NamedTuple):
     highest_soc: float = 0.0
     highest_a: float = 0.0
     sum_cell_v: float = 0.0
-    is_string: bool = True  # known only by its total voltage
+    is_string: bool = True  # its cells are not read one by one
+    extremes_time: float | None = None  # when it last gave its lowest and highest cell
+    extremes_s: float = 0.0  # of `recorded_s`, while it gave them
+    # The BMS's SOC less ours. The three means are over `bms_s`, and weigh recent days most.
+    bms_s: float = 0.0
+    bms_above: float = 0.0
+    bms_apart: float = 0.0  # whichever is higher
+    bms_band: float = 0.0  # two sigma of ours
+
+    @property
+    def has_extremes(self) -> bool:
+        return self.extremes_time is not None and self.time - self.extremes_time < _EXTREMES_LAST_S
 
     @property
     def swing(self) -> float:
@@ -35,7 +51,7 @@ class Use(NamedTuple):
 
     def after(self, record: Record) -> "Use":
         step_s = min(max(record["time"] - self.time, 0.0), _LONGEST_STEP_S) if self.records else 0.0
-        soc = record.get("soc")
+        soc, extremes = record.get("soc"), extremes_of(record)
         return Use(
             record["time"],
             self.records + 1,
@@ -45,7 +61,54 @@ class Use(NamedTuple):
             max(self.highest_a, abs(record.get("current_a") or 0.0)),
             self.sum_cell_v + (record.get("voltage_v") or 0.0) / (record.get("cells") or 1),
             self.is_string and not record.get("cells_read"),
+            record["time"] if extremes else self.extremes_time,
+            self.extremes_s + step_s * self.has_extremes,
+            *self._against_bms(record, min(step_s, _BMS_STEP_S)),
         )
+
+    def _against_bms(self, record: Record, step_s: float) -> tuple[float, float, float, float]:
+        if not (step_s and record.get("bms_soc") is not None and knows_charge(record)):
+            return self.bms_s, self.bms_above, self.bms_apart, self.bms_band
+        above, bms_s = record["bms_soc"] - record["soc"], self.bms_s + step_s
+        gain = step_s / min(bms_s, _BMS_MEMORY_S)
+        return (
+            bms_s,
+            self.bms_above + gain * (above - self.bms_above),
+            self.bms_apart + gain * (abs(above) - self.bms_apart),
+            self.bms_band + gain * (2 * record["soc_sigma"] - self.bms_band),
+        )
+
+
+def extremes_of(record: Record) -> tuple[float, float] | None:
+    """The voltages of the lowest and the highest cell."""
+    lowest_v, highest_v = record.get("cell_voltage_min_v"), record.get("cell_voltage_max_v")
+    return None if lowest_v is None or highest_v is None else (lowest_v, highest_v)
+
+
+def knows_charge(record: Record) -> bool:
+    soc, sigma = record.get("soc"), record.get("soc_sigma")
+    return soc is not None and sigma is not None and sigma <= _UNKNOWN_SOC_SIGMA
+
+
+def soh_sigma(record: Record) -> float:
+    """Of a `packs` or a `health` record. Infinite if it has no capacity."""
+    ah, sigma_ah, soh = (finite(record.get(n)) for n in ("capacity_ah", "capacity_sigma_ah", "soh"))
+    return sigma_ah * soh / ah if ah > 0 and soh > 0 and sigma_ah >= 0 else math.inf
+
+
+def is_measured(record: Record) -> bool:
+    """Whether its capacity comes from the readings, more than from the label."""
+    return soh_sigma(record) <= _UNMEASURED_SIGMA
+
+
+def label_ah(profile: Profile) -> float:
+    """The rating as the owner gave it, of which a lowered `full_v` leaves the profile a share."""
+    return float(f"{profile.capacity_ah / (profile.window_share or 1):.5g}")
+
+
+def cells_behind(voltage_v: float, profile: Profile) -> int:
+    """Of a pack's member. As in the engine, one cell's voltage overrules `series_cells`."""
+    return 1 if voltage_v < MAX_VOLTAGE_SHARE * profile.full_v else profile.series_cells
 
 
 def cell_ids_of(last: Record, use: Use) -> list[str]:
@@ -88,6 +151,7 @@ class PackRun:
     episodes: list[Episode] = field(default_factory=list)
     live: bool = False  # it is still being watched
     knows_chemistry: bool = True  # whether `profile` is the one that the estimators had
+    health: list[Record] = field(default_factory=list)  # the latest of each cell, or of a string
 
     @property
     def is_string(self) -> bool:
@@ -104,14 +168,23 @@ class PackRun:
     @property
     def capacity_sigma(self) -> float:
         """As a share of the rating."""
-        if self.last["capacity_sigma_ah"] is None or self.last["capacity_ah"] is None:
-            return math.inf
-        return self.last["capacity_sigma_ah"] / self.profile.capacity_ah
+        return soh_sigma(self.last)
+
+    @property
+    def new_ah(self) -> float:
+        """What the rating gives between the owner's full and empty: `soh` is a share of this."""
+        ah, soh = self.last["capacity_ah"], self.last["soh"]
+        return float(f"{ah / soh:.4g}") if ah and soh else self.profile.capacity_ah
 
     @property
     def is_measured(self) -> bool:
-        """Whether its capacity comes from the recording, more than from the rating."""
-        return self.capacity_sigma <= _UNMEASURED_SIGMA
+        return is_measured(self.last)
+
+    @property
+    def is_unbalanced_string(self) -> bool:
+        """Its cells' capacities are not known, so charge lost to imbalance looks like wear."""
+        kinds = {alert["kind"] for alert in self.firing}
+        return self.is_string and not kinds.isdisjoint(("self_discharge", "imbalance"))
 
     @property
     def is_worn(self) -> bool:
@@ -120,13 +193,12 @@ class PackRun:
 
     @property
     def knows_charge(self) -> bool:
-        soc, sigma = self.last["soc"], self.last["soc_sigma"]
-        return soc is not None and sigma is not None and sigma <= _UNKNOWN_SOC_SIGMA
+        return knows_charge(self.last)
 
     @property
     def mean_cell_v(self) -> float:
-        series = 1 if self.is_string else self.profile.series_cells
-        return self.use.sum_cell_v / self.use.records / series
+        mean_v = self.use.sum_cell_v / self.use.records
+        return mean_v if self.is_string else mean_v / cells_behind(mean_v, self.profile)
 
     def episodes_by_kind(self) -> dict[str, list[Episode]]:
         by_kind = defaultdict(list)

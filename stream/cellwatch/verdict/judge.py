@@ -11,10 +11,10 @@ from enum import IntEnum
 
 from cellwatch.model.durations import duration
 from cellwatch.model.records import Record
+from cellwatch.verdict import figures
 from cellwatch.verdict.doubts import doubtful_rating, lacks_of, wrong_settings
 from cellwatch.verdict.facts import PackRun
 from cellwatch.verdict.faults import DANGERS, Fault, faults_of
-from cellwatch.verdict.figures import balancing_of, capacity_of, charge_of
 from cellwatch.verdict.wordings import WORDINGS, sentence
 
 # The faults that each chart of the cells shows.
@@ -55,6 +55,11 @@ class Verdict:
     capacity: str = ""
     charge: str = ""
     balancing: str = ""
+    # These are also empty where there is nothing to say.
+    source: str = ""  # of the capacity
+    stop: str = ""
+    bms: str = ""
+    life: str = ""
 
     @property
     def headline(self) -> str:
@@ -75,13 +80,19 @@ class Verdict:
             answers.append((WORDINGS[fault.kind].label, said))
         label = "Not yet known" if self.faults else "Then" if self.checks else "Why"
         answers += [("" if k else label, lack) for k, lack in enumerate(self.lacks)]
-        if self.state == State.HEALTHY:
-            answers.append(("Cells", "None stands out from the others."))
-        if self.capacity:
-            answers += [("Capacity", self.capacity), ("Charge", self.charge)]
+        sound = "None stands out from the others." * (self.state == State.HEALTHY)
+        if cells := f"{sound} {figures.cells_of(self.pack)}".strip():
+            answers.append(("Cells", cells))
+        answers += self.figures()
         if self.balancing and self.pack.cells:
             answers.append(("Balancing", self.balancing))
         return answers
+
+    def figures(self) -> list[tuple[str, str]]:
+        """The part of the answers that the terminal gives too."""
+        lines = {"Capacity": f"{self.capacity} {self.source}".strip(), "Charge": self.charge}
+        lines |= {"Empty": self.stop, "BMS": self.bms, "Life": self.life}
+        return [(label, said) for label, said in lines.items() if said]
 
     def singled_out(self, kinds: Container[str] = ()) -> list[int]:
         """The numbers of the cells with a fault of these kinds, or of any that a chart shows."""
@@ -104,6 +115,8 @@ class Verdict:
             "leak_per_day": [None if leak is None else leak - usual_leak for leak in leaks],
             "marked": marked,
             "rated_ah": pack.profile.capacity_ah,
+            "new_ah": pack.new_ah,
+            "measured": pack.is_measured,
         }
 
 
@@ -127,9 +140,21 @@ def judge(pack: PackRun) -> Verdict:
         state, reason = State.CANNOT_TELL, next(iter(lacks))
     else:
         state, reason = State.HEALTHY, f"no fault showed in {duration(pack.use.recorded_s)} of use"
-    checks = list(doubtful_rating(pack))
-    answers = capacity_of(pack), charge_of(pack), balancing_of(pack, {f.kind for f in faults})
-    return Verdict(pack, state, reason, faults, list(lacks.values()), checks, *answers)
+    return Verdict(
+        pack,
+        state,
+        reason,
+        faults,
+        list(lacks.values()),
+        checks=list(doubtful_rating(pack)),
+        capacity=figures.capacity_of(pack),
+        charge=figures.charge_of(pack),
+        balancing=figures.balancing_of(pack, {fault.kind for fault in faults}),
+        source=figures.source_of(pack),
+        stop=figures.stop_of(pack),
+        bms=figures.bms_of(pack),
+        life=figures.life_of(pack),
+    )
 
 
 def _withheld(pack: PackRun, faults: Sequence[Fault], wrong: Sequence[str]) -> Verdict:

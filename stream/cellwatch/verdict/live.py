@@ -1,7 +1,7 @@
 """The verdict on a pack that is being watched: from its latest records, and for its page."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from cellwatch.config.profiles import load_profile
 from cellwatch.model.durations import duration
@@ -15,6 +15,8 @@ _NEEDED = (
     *("soc", "soc_sigma", "capacity_ah", "capacity_sigma_ah", "soh"),
     *("energy_wh", "imbalance_ah"),
 )
+_LEAST_WINDOW = 0.5  # of the rating, until a cycle has told the share
+_WINDOW_DRIFT = 0.03  # since that cycle
 
 
 def watched_pack(
@@ -22,18 +24,20 @@ def watched_pack(
     use: Use,
     cells: Mapping[str, PackCell],
     alerts: Iterable[Record],
-    health: Record,
+    health: Sequence[Record],
+    window_share: float | None,
     profiles: ProfileSet | None,
 ) -> PackRun:
-    """`health` is that of any of its cells. `profiles` may be other than the estimators had."""
+    """`window_share` is from its last cycle. `profiles` may be other than the estimators had."""
     pack_id, last = record["pack_id"], dict.fromkeys(_NEEDED) | record
     last |= {"cells": record.get("cells") or 1, "cells_read": record.get("cells_read") or 0}
     if not (last["capacity_ah"] and last["soh"]) or min(last["capacity_ah"], last["soh"]) < 1e-9:
         last["capacity_ah"] = last["soh"] = None
     given = profile_of(pack_id, use, profiles) if profiles else None
-    profile = _profile(last, health, given)
+    profile = _profile(last, health[0] if health else {}, window_share, given)
     episodes = list(_episodes(alerts, record["time"], set(cells) or {pack_id}))
-    return PackRun(pack_id, profile, last, use, dict(cells), episodes, True, profile is given)
+    known = profile is given
+    return PackRun(pack_id, profile, last, use, dict(cells), episodes, True, known, list(health))
 
 
 def in_words(verdict: Verdict, silent_s: float | None) -> Record:
@@ -59,17 +63,18 @@ def details(verdict: Verdict) -> Record:
     return {"answers": verdict.answers(), "side_by_side": cells if pack.cells else None}
 
 
-def _profile(last: Record, health: Record, given: Profile | None) -> Profile:
+def _profile(last: Record, health: Record, share: float | None, given: Profile | None) -> Profile:
     """The one given if the records bear it out, or else a stand-in with their rating."""
     if last["soh"] is None:
         return given or _stand_in()
-    rated_ah = float(f"{last['capacity_ah'] / last['soh']:.4g}")
+    new_ah = last["capacity_ah"] / last["soh"]  # the rating, less what the owner leaves unused
     named = given and health.get("profile") in (None, given.name)
-    if given and named and abs(given.capacity_ah / rated_ah - 1) < 0.01:
+    least = share - _WINDOW_DRIFT if share else _LEAST_WINDOW
+    if given and named and least < new_ah / given.capacity_ah < 1.01:
         return given
-    changes = {"capacity_ah": rated_ah}
+    changes = {"capacity_ah": float(f"{new_ah / (share or 1):.4g}")}
     if eol_ah := health.get("eol_capacity_ah"):
-        changes["eol_fraction"] = eol_ah / rated_ah
+        changes["eol_fraction"] = eol_ah / new_ah
     return _stand_in().model_copy(update=changes)
 
 

@@ -36,7 +36,7 @@ _SHAPES = {
     "health": _shape(
         {"cell_id": str, "cycle": _Time},
         "soh capacity_ah eol_capacity_ah measured_capacity_ah "
-        "rul_cycles rul_cycles_p05 rul_cycles_p95",
+        "rul_cycles rul_cycles_p05 rul_cycles_p95 rul_days rul_days_p05 rul_days_p95",
     ),
     "alerts": _shape(
         dict.fromkeys(("cell_id", "id", "kind", "severity", "state", "message"), str),
@@ -48,11 +48,12 @@ _SHAPES = {
     "fleet": _shape({"profile": str}),
     "packs": _shape(
         {"pack_id": str, "time": _Time},
-        f"{_SHARED} soh energy_wh imbalance_ah cell_voltage_min_v cell_voltage_max_v",
+        f"{_SHARED} soh energy_wh imbalance_ah cell_voltage_min_v cell_voltage_max_v "
+        "bms_soc bms_capacity_ah bms_trust empty_v",
         cells=Annotated[int, msgspec.Meta(ge=1, le=MOST_PACK_CELLS)],
         cells_read=_Count,
     ),
-    "cycles": _shape({"cell_id": str}, "time resistance_in_pack leak_per_day"),
+    "cycles": _shape({"cell_id": str}, "time resistance_in_pack leak_per_day window_share"),
 }
 
 

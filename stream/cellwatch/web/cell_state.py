@@ -79,17 +79,28 @@ class Cell:
 
     def note_alert(self, record: Record, heard: float) -> None:
         # A kind has one episode at a time, so a firing whose end was lost gives way to the next.
+        # But a string's lowest and highest cell each have their own, under the string's one id.
+        is_string = record.get("pack_id") == self.cell_id
         kept = [
             alert
             for alert in self.alerts
             if alert["id"] != record["id"]
-            and not (alert["kind"] == record["kind"] and alert["state"] == "firing")
+            and not (
+                alert["kind"] == record["kind"]
+                and alert["state"] == "firing"
+                and not (is_string and _series_of(alert) != _series_of(record))
+            )
         ]
         if len(kept) >= RECENT_ALERTS:
             kept.remove(next((alert for alert in kept if alert["state"] != "firing"), kept[0]))
         self.alerts = [*kept, record]
         self.alerted = {a["kind"]: self.alerted.get(a["kind"], heard) for a in kept}
         self.alerted[record["kind"]] = heard
+
+
+def _series_of(alert: Record) -> str:
+    """Its id, less the number of the episode."""
+    return alert["id"].rpartition(":")[0]
 
 
 def alarm_of(firing: list[Record]) -> str:

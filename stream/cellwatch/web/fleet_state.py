@@ -21,6 +21,7 @@ MAX_CELLS = 100_000
 SILENT_AFTER_S = 900.0
 _MAX_PROFILES = 200
 _EVENT_LEAD_S = 30.0
+_OF_A_CYCLE = "resistance_in_pack", "leak_per_day", "window_share"
 _VERDICTS_PER_S = 100  # in a large fleet, one is kept a while unless its alerts change
 
 
@@ -89,7 +90,7 @@ class FleetState:
             HEALTH.append(cell.history, record, len(self.cells) + 1)
             cell.health = record
         elif stream == "cycles":
-            cell.cycle = {name: record.get(name) for name in ("resistance_in_pack", "leak_per_day")}
+            cell.cycle = {name: record.get(name) for name in _OF_A_CYCLE}
             if "event" in record:
                 cell.replaced = record.get("time")
         else:
@@ -183,8 +184,11 @@ class FleetState:
         for cell in known if cells else ():
             cells[cell.cell_id] = PackCell(cell.estimate, cell.cycle, cell.replaced)
         alerts = [alert for cell in known for alert in cell.alerts]
-        health = next((cell.health for cell in known if cell.health), {})
-        verdict = judge(watched_pack(record, use, cells, alerts, health, self.known_profiles))
+        health = [cell.health for cell in known if cell.health]
+        shares = (cell.cycle.get("window_share") or 0.0 for cell in known)
+        share = next((share for share in shares if 0.1 <= share <= 1), None)
+        pack = watched_pack(record, use, cells, alerts, health, share, self.known_profiles)
+        verdict = judge(pack)
         self._verdicts[pack_id] = verdict, now
         return verdict
 

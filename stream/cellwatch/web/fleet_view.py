@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 
 from cellwatch.model.records import Record
 from cellwatch.verdict import live
+from cellwatch.verdict.facts import is_measured
 from cellwatch.verdict.judge import rank
 from cellwatch.web.cell_state import (
     ESTIMATES,
@@ -140,6 +141,7 @@ class FleetView(FleetState):
             "replaced": cell.replaced,
             "estimate": cell.estimate,
             "health": cell.health,
+            "measured": not cell.health.get("pack_id") or is_measured(cell.health),
             "alerts": sorted(cell.alerts, key=lambda alert: alert["state"] == "firing")[::-1],
             "estimates": ESTIMATES.columns(cell.estimates),
             "history": HEALTH.columns(cell.history),

@@ -17,7 +17,7 @@ import numpy as np
 from cellwatch.config.input import InputSettings
 from cellwatch.model.reading import Indices, Readings
 from cellwatch.model.records import Output, Record
-from cellwatch.wire.fast_paths import FastPath, Part, SampleFastPath, fast_paths
+from cellwatch.wire.fast_paths import FastPath, Part, StringFastPath, fast_paths
 from cellwatch.wire.packs import with_single_cells
 from cellwatch.wire.reader import Reader, unwrap
 from cellwatch.wire.rejected import Refusal, quoted
@@ -133,7 +133,7 @@ class Decoder:
         if 0 < len(readings) <= self._theirs.settings.max_message_samples:
             for path in self._fast_paths:
                 # Packs are sorted by size, which would change their order within one message.
-                if len(readings) == 1 or isinstance(path, SampleFastPath):
+                if len(readings) == 1 or isinstance(path, StringFastPath):
                     with suppress(*_UNFIT):
                         return path, [msgspec.convert(item, path.struct) for item in readings]
         return None

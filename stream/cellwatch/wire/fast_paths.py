@@ -1,4 +1,4 @@
-"""The two messages that are most of the traffic, a sample and a pack, read a column at a time.
+"""The messages that are most of the traffic (a sample, a string, a pack), read by the column.
 
 A fast path decodes into a typed struct, which only a message with nothing odd about it fits. What a
 message means is defined by `reader.Reader`, which takes all the others; a fast path must give the
@@ -6,7 +6,7 @@ same bits. The one difference is that it skips the fields that it does not use, 
 """
 
 from collections import defaultdict
-from itertools import chain
+from itertools import chain, repeat
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.config.input import BMS_FIELDS
 from cellwatch.model.reading import Indices, Readings, blank_rows
 from cellwatch.wire import packs
 from cellwatch.wire.reader import Reader
@@ -36,7 +37,11 @@ def fast_paths(reader: Reader, *, marked: bool) -> list["FastPath"]:
         return []
     if len({*names, MARK, "metrics", "fields"}) < len(names) + 3:
         return []
-    kinds = ((SampleFastPath, "voltage_v"), (PackFastPath, "cell_voltages_v"))
+    kinds = (
+        (SampleFastPath, "voltage_v"),
+        (StringFastPath, "voltage_v"),
+        (PackFastPath, "cell_voltages_v"),
+    )
     return [kind(reader, marked) for kind, needed in kinds if reader.names[needed]]
 
 
@@ -52,7 +57,11 @@ class FastPath:
             "current_a": (float,),
             **self._own_fields(),
         }
+        fields = {k: kind for k, kind in fields.items() if k not in BMS_FIELDS or reader.names[k]}
+        self._numbers = [k for k in reader.units if fields.get(k, _NEVER) is not _NEVER]
         spelled: list[Any] = [(role, *kind) for role, kind in fields.items()]
+        # Each key is sought from the one before, so the usual order of a message is the quickest.
+        spelled.sort(key=lambda field: (field[1] is msgspec.UnsetType, field[0] != "cell_id"))
         self.struct: Any = msgspec.defstruct(
             "Message",
             spelled,
@@ -72,7 +81,7 @@ class FastPath:
     def _rows(self, items: list[Any]) -> NDArray[np.void]:
         rows = blank_rows(len(items))
         rows["time"] = self._reader.times(_column(items, "time"))
-        for field in self._reader.units:
+        for field in self._numbers:
             values = _column(items, field)
             if values[0] is not None or values.count(None) < len(values):
                 rows[field] = self._reader.converted(field, np.fromiter(values, float, len(values)))
@@ -89,12 +98,15 @@ class FastPath:
         return ids
 
 
-class SampleFastPath(FastPath):
+class StringFastPath(FastPath):
+    """A sample that may have a BMS's figures beside it."""
+
+    _has_figures = True
+
     def _own_fields(self) -> dict[str, tuple[Any, ...]]:
-        default = self._reader.default_id
         return {
-            "cell_id": (_ID, default) if default else (_ID,),
-            **({"pack_id": _NEVER} if default else {}),
+            "cell_id": (_ID | None, None),
+            "pack_id": (_ID | None, None),
             "voltage_v": (float,),
             "cell_voltages_v": _NEVER,
             "cell_temperatures_c": _NEVER,
@@ -103,8 +115,22 @@ class SampleFastPath(FastPath):
     def read(self, items: list[Any], positions: Indices) -> tuple[list[Part], Indices]:
         rows = self._rows(items)
         odd = np.isnan(rows["time"]) | (rows["pack_cells"] > self._reader.settings.max_pack_cells)
-        readings = Readings(self._ids(_column(items, "cell_id"), odd), rows)
-        return [(readings, positions)], positions[odd]
+        if self._has_figures:
+            packs.complete(rows)
+        ids = _column(items, "cell_id")
+        if not all(ids):  # a string is often named as a pack
+            owners = zip(ids, _column(items, "pack_id"), repeat(self._reader.default_id))
+            ids = [c if c is not None else p if p is not None else own for c, p, own in owners]
+        return [(Readings(self._ids(ids, odd), rows), positions)], positions[odd]
+
+
+class SampleFastPath(StringFastPath):
+    """A lone cell has none of those figures, and does not pay for a pass over each."""
+
+    _has_figures = False
+
+    def _own_fields(self) -> dict[str, tuple[Any, ...]]:
+        return super()._own_fields() | dict.fromkeys(BMS_FIELDS, _NEVER)
 
 
 class PackFastPath(FastPath):
@@ -120,7 +146,7 @@ class PackFastPath(FastPath):
 
     def read(self, items: list[Any], positions: Indices) -> tuple[list[Part], Indices]:
         rows = self._rows(items)
-        odd = np.isnan(rows["time"])
+        odd, rows["voltage_v"] = np.isnan(rows["time"]), np.nan  # the cells say it better
         ids = self._ids(
             _column(items, "pack_id"), odd, len(f"/{self._reader.settings.max_pack_cells}")
         )
@@ -130,7 +156,7 @@ class PackFastPath(FastPath):
         parts = []
         for (cells, probes), group in sizes.items():
             alike = [items[k] for k in group]
-            voltages = self._grid(alike, "cell_voltages_v", "voltage_v", cells)
+            voltages = self._grid(alike, "cell_voltages_v", "cell_voltages_v", cells)
             temperatures = self._grid(alike, "cell_temperatures_c", "temperature_c", probes)
             odd[group] = ~np.isfinite(voltages).any(axis=1)
             whole = packs.with_cells([ids[k] for k in group], rows[group], voltages, temperatures)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.config.input import CURRENT_LIMITS
 from cellwatch.model.ids import MOST_PACK_CELLS, pack_of
 from cellwatch.model.reading import Readings
 from cellwatch.wire.rejected import Refusal
@@ -27,7 +28,7 @@ def with_cells(
     With as many temperatures as cells each has its own; otherwise all have the hottest.
     """
     count, cells = voltages.shape
-    take_hottest(rows, temperatures)
+    complete(rows, temperatures)
     # Sorting puts what is unreadable or missing last.
     ordered, readable = np.sort(voltages, axis=1), np.isfinite(voltages).sum(axis=1)
     low, high = (ordered[np.arange(count), k // 2] for k in (readable - 1, readable))
@@ -60,14 +61,22 @@ def with_single_cells(readings: Readings) -> Readings:
     return replace(readings, cell_voltages_v=voltages, cell_temperatures_c=surfaces)
 
 
-def take_hottest(rows: NDArray[np.void], temperatures: Floats | None) -> None:
-    """Give each row the highest of its probes' readings, if any is a temperature."""
+def complete(rows: NDArray[np.void], temperatures: Floats | None = None) -> None:
+    """What every source does last: find the hottest surface, and take the sign off the limits.
+
+    The hottest is that of the probes, or else the row's own, or else one of the BMS's extremes.
+    """
     if temperatures is not None and temperatures.shape[1]:
         usable = np.where(temperatures < _BROKEN_PROBE_C, temperatures, np.nan)
         hottest = np.fmax.reduce(usable, axis=1)
         # With no sound probe, a broken one is passed on, so that it is reported.
         other = np.where(np.isnan(rows["temperature_c"]), temperatures[:, 0], rows["temperature_c"])
         rows["temperature_c"] = np.where(np.isnan(hottest), other, hottest)
+    for name in ("temperature_max_c", "temperature_min_c"):
+        lacking = np.isnan(rows["temperature_c"]) & np.isfinite(rows[name])
+        np.copyto(rows["temperature_c"], rows[name], where=lacking)
+    for name in CURRENT_LIMITS:
+        rows[name] = np.abs(rows[name])
 
 
 def numbered(names: Iterable[str], pattern: str, most: int) -> list[str | None]:

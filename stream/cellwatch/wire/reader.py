@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from cellwatch.config.input import MESSAGE_FIELDS, InputSettings
+from cellwatch.config.input import (
+    BMS_FIELDS,
+    CELL_EXTREMES,
+    CURRENT_LIMITS,
+    MESSAGE_FIELDS,
+    TEMPERATURE_EXTREMES,
+    InputSettings,
+)
 from cellwatch.model.events import REPLACED, Replacement
 from cellwatch.model.ids import cell_id_of
 from cellwatch.model.reading import Readings, blank_rows
@@ -58,17 +65,25 @@ class Reader:
 
     def __init__(self, settings: InputSettings, default_id: str | None = None) -> None:
         self.settings, self.default_id, self.zone = settings, default_id, settings.zone()
-        self.names = {name: name for name in MESSAGE_FIELDS} | settings.fields
+        # A gateway's `temperature_max_c` may already be mapped, as to `temperature_c`.
+        taken = {name: "" for name in BMS_FIELDS if name in settings.fields.values()}
+        self.names = {name: name for name in MESSAGE_FIELDS} | taken | settings.fields
+        self._cell_unit = settings.cell_voltage_unit or settings.voltage_unit
         self.units = {
             "voltage_v": settings.voltage_unit,
             "current_a": settings.current_unit,
             "temperature_c": settings.temperature_unit,
             "ambient_c": settings.temperature_unit,
+            **dict.fromkeys(CELL_EXTREMES, self._cell_unit),
+            **dict.fromkeys(TEMPERATURE_EXTREMES, settings.temperature_unit),
+            "bms_soc_pct": settings.soc_unit,
+            **dict.fromkeys(CURRENT_LIMITS, settings.current_unit),
         }
 
     def converted(self, field: str, values: Floats) -> Floats:
         negate = field == "current_a" and self.settings.current_positive == "charge"
-        return convert(values, self.units[field], negate=negate)
+        unit = self._cell_unit if field == "cell_voltages_v" else self.units[field]
+        return convert(values, unit, negate=negate)
 
     def times(self, stamps: list[Any]) -> Floats:
         """NaN for each that is no time."""
@@ -163,10 +178,10 @@ class Reader:
         if given.get("cell_temperatures_c") is not None:
             temperatures = self._grid("cell_temperatures_c", "temperature_c", given, is_frame)
         if not is_pack:
-            packs.take_hottest(rows, temperatures)
+            packs.complete(rows, temperatures)
             return Readings([owner] * int(usable.sum()), rows[usable]), left_out
 
-        voltages = self._grid("cell_voltages_v", "voltage_v", given, is_frame)
+        voltages = self._grid("cell_voltages_v", "cell_voltages_v", given, is_frame)
         readable = np.isfinite(voltages).any(axis=1)
         if not readable.all():
             left_out.append(Refusal("bad_shape", "No cell voltage of the pack is a number.", owner))
@@ -183,6 +198,8 @@ class Reader:
         if not (is_frame and isinstance(value, list)):
             return [value]
         if len(value) != len(given["time"]):
+            if field in BMS_FIELDS:
+                return [np.inf]
             raise Refusal(
                 "bad_shape",
                 f"The frame has {len(given['time'])} times but {len(value)} of "

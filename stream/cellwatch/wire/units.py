@@ -25,6 +25,10 @@ _SCALES: dict[str, tuple[float, float, float]] = {
     "F": (-32, 5, 9),
     "%": (0, 1, 100),
     "": (0, 1, 1),
+    # A BMS's state of charge stays in per cent.
+    "percent": (0, 1, 1),
+    "fraction": (0, 100, 1),
+    "ppm": (0, 1, 1e4),
 }
 
 

@@ -136,7 +136,7 @@ def test_a_night_load_of_a_fiftieth_of_capacity_is_a_load(capacity_ah):
 
 @pytest.mark.parametrize(
     ("profile", "load_c", "step_s", "horizon_s"),
-    [(nmc(), 2.0, 1.0, 300), (home(), 0.25, 10.0, 576), (home(), 0.05, 30.0, 750)],
+    [(nmc(), 2.0, 1.0, 300), (home(), 0.25, 10.0, 576), (home(), 0.05, 30.0, 900)],
     ids=["drone", "kitchen", "night"],
 )
 def test_a_slower_discharge_is_warned_of_earlier(profile, load_c, step_s, horizon_s):

@@ -65,3 +65,15 @@ def test_the_terminal_is_brief_about_many_packs_and_needs_no_report(tmp_path):
     said = replay(tmp_path, messages, "--no-report")
     assert said.count("\nPack ") == 5 and "And 7 more: cannot tell 7." in said
     assert "Check:" not in said and not (tmp_path / "report.html").exists()
+
+
+def test_a_strings_overcharged_cell_shows_though_its_total_is_ordinary(tmp_path, page):
+    sent = {"pack_id": "s", "voltage_v": 54.2, "current_a": -20}
+    sent |= {"cell_voltage_min_v": 3.34, "cell_voltage_max_v": 3.95}
+    said = replay(tmp_path, [sent | {"time": 10 * k} for k in range(30)], "--series-cells=16")
+    assert "of 1 string" in said and "not yet measured" in said and "on cell" not in said
+    assert "Act now: one of its cells went over its voltage limit" in said
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator(".answers").first).to_contain_text("the highest at 3.950 V")
+    assert set(traces(page, "The lowest and the highest cell")["Highest"][1]) == {3.95}
+    expect(page.locator("main")).not_to_contain_text("Watched as single cells")

@@ -61,7 +61,8 @@ class Cells:
         self.table = table
         self.layout = Layout.of(table.layout)
         self.retuned = 0  # cells restored under a profile that has changed since
-        self._marks = [(basis_of(p), p.fingerprint()) for p in profiles.profiles]
+        marks = [(basis_of(p), p.fingerprint()) for p in profiles.profiles]
+        self._marks = [marks[index] for index in profiles.given]
         self._profiles = profiles
         self._heard = np.zeros(0)
         self._changed = np.zeros(0, bool)

@@ -17,6 +17,8 @@ from importlib import resources
 import numpy as np
 import orjson
 
+from cellwatch.model.family import LATENTS
+
 Fields = Mapping[str, np.ndarray]
 
 # By the dotted name of a field: its value, from the fields of a saved row that lacks it or has it
@@ -53,6 +55,23 @@ UPGRADES |= {
         "evidence.reached_streak.": "days events",
     }.items()
     for name in names.split()
+}
+
+# A running pack has not heard its BMS, nor seen a stop. It keeps its curve, with no maker's help.
+UPGRADES |= dict.fromkeys(
+    (
+        *("pack.is_string", "pack.single_cells", "pack.bms", "pack.stops", "pack.ends"),
+        *("pack.typical.unweighed", "pack.typical.makers", "member.sent"),
+        *("pack.warnings.since", "pack.load.silent_share"),
+    ),
+    lambda old: 0,
+)
+UPGRADES |= {
+    "pack.ends.type_empty": lambda old: old["pack.ends.cell_empty"],
+    "pack.ends.window_share": lambda old: 1.0,
+    "pack.typical.x": lambda old: np.pad(old["pack.typical.x"], (0, LATENTS)),
+    "pack.typical.p": lambda old: np.pad(old["pack.typical.p"], (0, LATENTS)),
+    **dict.fromkeys(("pack.typical.h", "pack.typical.ph"), lambda old: 0),
 }
 
 # Nothing had been replaced before there was an event to say so.

@@ -35,8 +35,7 @@ class Packs:
         self.table = table
         self.layout = Layout.of(self.table.rows.layout)
         self.member_layout = Layout.of({"member": Member.dtype})
-        self.latest: dict[str, Record] = {}  # for the gauges, and not saved; strings have one too
-        self._profiles = profiles
+        self.latest: dict[str, Record] = {}  # for the gauges, and not saved
         self._marks = [(basis_of(p), p.fingerprint()) for p in profiles.profiles]
         self._converters = Converters(self.layout), Converters(self.member_layout)
         self._heard: dict[str, float] = {}
@@ -46,7 +45,7 @@ class Packs:
         self._most_cells: dict[str, int] = {}  # by the alert's id, and not saved
 
     def __len__(self) -> int:
-        return len(self.table) + len(self.latest.keys() - self._heard.keys())
+        return len(self.table)
 
     def touch(self, slots: Iterable[int], records: Iterable[Record], now: float) -> None:
         """Note input for these packs, and the records that it gave."""
@@ -95,11 +94,6 @@ class Packs:
             for alert_id, a in self._firing.pop(pack_id, {}).items()
         ]
 
-    def remove_string(self, cell_id: str) -> None:
-        """A string that is known only by its total voltage goes with the cell that it is."""
-        if cell_id not in self.table:
-            self.latest.pop(cell_id, None)
-
     @property
     def unsaved_bytes(self) -> int:
         return sum(self._unsaved.values())
@@ -134,18 +128,21 @@ class Packs:
         saved = SavedPack.unpack(join_pieces(pieces))
         if saved.firing:
             self._firing[pack_id] = saved.firing
-        basis, fingerprint = self._marks[self._profiles.index_of_pack(pack_id)]
-        check_basis(saved.basis, basis)
         of_pack, of_members = self._converters
         self.table.load(
             pack_id,
             of_pack.convert(saved.row, saved.layout, layouts),
             of_members.convert(saved.members, saved.member_layout, layouts),
         )
+        slot = self.table.rows.slot_of[pack_id]
+        basis, fingerprint = self._marks[self.table.profile_of(slot)]
+        if saved.basis != basis:
+            self.table.remove(pack_id)
+        check_basis(saved.basis, basis)
         self._heard[pack_id] = saved.heard
         today = self.layout.id, self.member_layout.id, fingerprint
         if (saved.layout, saved.member_layout, saved.fingerprint) != today:
-            self._change(self.table.rows.slot_of[pack_id])
+            self._change(slot)
 
     def _cells_with(self, pack_id: str, name: str) -> int:
         if (kind := _SPREADING.get(name)) is None or pack_id not in self.table:
@@ -160,7 +157,7 @@ class Packs:
         self._unsaved[self.table.rows.ids[slot]] = self.layout.row_bytes + members
 
     def _copy(self, pack_id: str) -> SavedPack:
-        basis, mark = self._marks[self.table.rows.profile[self.table.rows.slot_of[pack_id]]]
+        basis, mark = self._marks[self.table.profile_of(self.table.rows.slot_of[pack_id])]
         heard, firing = self._heard[pack_id], dict(self._firing.get(pack_id, {}))
         layouts = self.layout.id, self.member_layout.id
         row, members = self.table.dump(pack_id)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from cellwatch.alerts import rules
 from cellwatch.fast.capacity.measure import Method
 from cellwatch.fast.cell import Cell
 from cellwatch.fast.chain import charge, sensors, thermal
@@ -58,6 +59,8 @@ def step(
         shown, cell.eod.active = cell.capacity, 0
         shown.method, shown.value, shown.sigma = Method.NONE.value, math.nan, math.nan
         shown.ohm_ah = cell.resistance.scale * circuit.step_ohm_ah(model, 0.5, 25.0)
+    own_v = cell.guard.voltage_v
+    rules.watch_voltage(cell.alerts, model, sample.dt_s, own_v - pack.under_v, own_v + pack.over_v)
     sensors.watch(cell, model, sample, window_s)
     return sample, fault, ended
 

@@ -53,7 +53,6 @@ def is_due(time: float, before: float, every_s: float) -> bool:
 @kernel
 def watch(cell: Cell, model: Model, sample: Sample, window_s: float) -> None:
     """`window_s` is the length of the window that has just closed, or 0."""
-    rules.watch_voltage(cell.alerts, model, sample.dt_s, cell.guard.voltage_v)
     rules.watch_sensors(cell.alerts, sample.dt_s, sensor_state(cell))
     cell.notices.samples -= cell.notices.samples > 0
     if window_s > 0:

@@ -95,6 +95,7 @@ def _step(
     if not ended:  # else the state must still describe the discharge that ended in the gap
         ended = discharge.update(cell, lone, model, seed, sample, drive, window_s > 0)
 
+    rules.watch_voltage(cell.alerts, model, sample.dt_s, cell.guard.voltage_v, cell.guard.voltage_v)
     sensors.watch(cell, model, sample, window_s)
     degradation.count(cell.degradation, model, sample)
     if window_s > 0:

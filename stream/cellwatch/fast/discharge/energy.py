@@ -101,4 +101,5 @@ def power_limit(now: Present, model: Model, drive: Drive, voltage_v: float) -> f
         exponent = clip(math.log(next_v / drop_v) / math.log(most_c / tried_c), 0.5, 4.0)
         tried_c, drop_v = most_c, next_v
         most_c *= (room_v / drop_v) ** (1 / exponent)
-    return most_c * (idle_v - room_v)
+    allowed = min(model.max_discharge_c / most_c, 1.0)
+    return allowed * most_c * (idle_v - allowed * room_v)

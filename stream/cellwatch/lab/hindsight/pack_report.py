@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from cellwatch.lab.hindsight.pack_excerpts import History
+from cellwatch.lab.hindsight import excerpts
+from cellwatch.lab.hindsight.recording import Battery, Log
 from cellwatch.model.durations import duration
 from cellwatch.model.records import Record
 from cellwatch.verdict.facts import Episode, PackRun
@@ -31,18 +32,23 @@ _MAX_SINGLED_OUT = 5
 _MAX_ALERTS_OF_A_KIND = 4  # more are summed up in one row
 
 
-def pack_blocks(verdicts: Sequence[Verdict], histories: Sequence[History]) -> list[Block]:
-    """`histories` are those of the first packs, which are shown in full."""
-    blocks = _overview(verdicts, len(histories)) if len(verdicts) > 1 else []
-    for verdict, history in zip(verdicts, histories, strict=False):
-        pack = verdict.pack
+def pack_blocks(
+    verdicts: Sequence[Verdict], packs: Mapping[str, Battery], logs: Mapping[str, Log]
+) -> list[Block]:
+    """`logs` has the cells' estimates of the first packs, which are shown in full."""
+    blocks = _overview(verdicts, len(logs)) if len(verdicts) > 1 else []
+    for verdict in verdicts[: len(logs)]:
+        pack, battery = verdict.pack, packs[verdict.pack.pack_id]
         if len(verdicts) > 1:
             blocks.append(Heading(f"Pack {pack.pack_id}"))
         blocks.append(Answers(verdict.headline, verdict.state.tone, _answers(verdict)))
         if pack.cells:
-            blocks += _cells(verdict, history)
+            blocks += _cells(verdict, battery, logs[pack.pack_id])
+        elif pack.use.extremes_time is not None:
+            extremes = {"part": "extremes", "voltage": excerpts.extremes(battery)}
+            blocks += [Heading("Cells"), View("pack", extremes)]
         run_outs = [e.alert["time"] for e in pack.episodes if e.alert["kind"] == "eod_imminent"]
-        charge = {"part": "charge", **history.charge(), "run_outs": run_outs[-500:]}
+        charge = {"part": "charge", **excerpts.charge(battery), "run_outs": run_outs[-500:]}
         blocks += [Heading("Charge and alerts"), View("pack", charge), _alerts(pack)]
     return blocks
 
@@ -58,7 +64,7 @@ def _overview(verdicts: Sequence[Verdict], charted: int) -> list[Block]:
     notes = [f"The first {_MAX_PACK_ROWS} are listed."] * (len(verdicts) > _MAX_PACK_ROWS)
     if charted < len(verdicts):
         notes.append(f"The first {charted} follow in full. Replay another alone to see it so.")
-    columns = ["Pack", "Verdict", "Why", "Holds (% of rating)", "Charge (%)"]
+    columns = ["Pack", "Verdict", "Why", "Health (%)", "Charge (%)"]
     rows = [row(verdict) for verdict in verdicts[:_MAX_PACK_ROWS]]
     return [
         Tiles([(state.words, counts[state], "") for state in State]),
@@ -68,27 +74,30 @@ def _overview(verdicts: Sequence[Verdict], charted: int) -> list[Block]:
 
 def _answers(verdict: Verdict) -> list[tuple[str, str]]:
     pack, last = verdict.pack, verdict.pack.last
-    seen = f"{last['cells']:,} cells in series, over {duration(pack.use.recorded_s)}"
+    seen = f"{last['cells']:,} cells in series, with {duration(pack.use.recorded_s)} of readings"
     until = f" up to {moment(last['time'])}" if is_date(last["time"]) else ""
     return [*verdict.answers(), ("Recording", f"{seen}{until}.")]
 
 
-def _cells(verdict: Verdict, history: History) -> list[Block]:
+def _cells(verdict: Verdict, pack: Battery, log: Log) -> list[Block]:
     marked, cells = verdict.singled_out(), verdict.side_by_side()
-    spread = history.differences(marked[:_MAX_SINGLED_OUT]) | {"voltage": history.voltage_spread()}
+    by_number = {number_of(cell_id): columns for cell_id, columns in log.by_id().items()}
+    spread = excerpts.spread(pack, by_number, marked[:_MAX_SINGLED_OUT])
     blocks: list[Block] = [Heading("Cells side by side")]
     if verdict.state == State.CANNOT_TELL:
         blocks.append("These figures are not settled. Do not replace a cell on their word alone.")
     return [
         *blocks,
         View("pack", {"part": "cells", **cells}),
-        _cell_table(cells, verdict.faults_by_cell(), marked),
+        _cell_table(verdict, cells, marked),
         Heading("Spread over time"),
         View("pack", {"part": "spread", **spread}),
     ]
 
 
-def _cell_table(cells: Record, faults: Sequence[list[str]], marked: Sequence[int]) -> Table:
+def _cell_table(verdict: Verdict, cells: Record, marked: Sequence[int]) -> Table:
+    faults = verdict.faults_by_cell()
+
     def scaled(name: str, k: int, factor: float, digits: int) -> Figure | None:
         return None if cells[name][k] is None else Figure(f"{factor * cells[name][k]:z.{digits}f}")
 
@@ -98,7 +107,8 @@ def _cell_table(cells: Record, faults: Sequence[list[str]], marked: Sequence[int
         if kinds:
             label = label_of(kinds[0]) + (f" +{len(kinds) - 1}" if kinds[1:] else "")
             found = Badge(label, "critical" if k + 1 in marked else "warning")
-        held = Figure(f"{amount(ah)} ± {amount(2 * sigma_ah, ah)}") if ah and sigma_ah else None
+        measured = ah and sigma_ah and verdict.pack.is_measured  # or else it repeats the rating
+        held = Figure(f"{amount(ah)} ± {amount(2 * sigma_ah, ah)}") if measured else None
         figures = ("soc", 100, 0), ("resistance_in_pack", 1, 2), ("leak_per_day", 100, 2)
         return [str(k + 1), found, held, *(scaled(n, k, by, digits) for n, by, digits in figures)]
 

@@ -1,7 +1,8 @@
 """What a replay said of each pack, read back from its files, and its verdict."""
 
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import orjson
@@ -32,19 +33,26 @@ def read_packs(folder: Path, profiles: ProfileSet) -> list[PackRun]:
     for pack in packs.values():
         pack.cells = {cell_id: PackCell() for cell_id in cell_ids_of(pack.last, pack.use)}
     cells = {cell_id: cell for pack in packs.values() for cell_id, cell in pack.cells.items()}
+    owners = {cell_id: pack for pack in packs.values() for cell_id in pack.cells or [pack.pack_id]}
+    replaced: dict[str, float] = {}
     for record in records_in(folder, "cycles"):
+        if "event" in record:
+            replaced[record["cell_id"]] = record["time"]
         if record["cell_id"] in cells and record.get("pack_id"):
             cells[record["cell_id"]].cycle = record
         elif record["cell_id"] in cells and "event" in record:
             cell = cells[record["cell_id"]]
             cell.cycle, cell.replaced = {}, record["time"]
-    _find_last_estimates(folder / "estimates.jsonl", cells)
-    _gather_alerts(folder, list(packs.values()))
+    for cell_id, estimate in _find_last(folder / "estimates.jsonl", cells).items():
+        cells[cell_id].estimate = estimate
+    for cell_id, health in _find_last(folder / "health.jsonl", owners).items():
+        if (health["time"] or 0.0) >= replaced.get(cell_id, -math.inf):
+            owners[cell_id].health.append(health)
+    _gather_alerts(folder, owners)
     return list(packs.values())
 
 
-def _gather_alerts(folder: Path, packs: list[PackRun]) -> None:
-    owners = {cell_id: pack for pack in packs for cell_id in pack.cells or [pack.pack_id]}
+def _gather_alerts(folder: Path, owners: Mapping[str, PackRun]) -> None:
     firing: dict[str, Episode] = {}
     for alert in records_in(folder, "alerts"):
         if (pack := owners.get(alert["cell_id"])) and alert["state"] == "firing":
@@ -54,9 +62,10 @@ def _gather_alerts(folder: Path, packs: list[PackRun]) -> None:
             episode.end = alert
 
 
-def _find_last_estimates(path: Path, cells: dict[str, PackCell]) -> None:
+def _find_last(path: Path, cell_ids: Iterable[str]) -> dict[str, Record]:
     """Reads backwards, since the file is long and what is wanted is nearly always at its end."""
-    wanted = {key_of("cell_id", cell_id): cell for cell_id, cell in cells.items()}
+    wanted = {key_of("cell_id", cell_id): cell_id for cell_id in cell_ids}
+    found = {}
     with path.open("rb") as file:
         end, cut_line = file.seek(0, os.SEEK_END), b""
         while wanted and end:
@@ -64,8 +73,9 @@ def _find_last_estimates(path: Path, cells: dict[str, PackCell]) -> None:
             lines = (file.read(end - start) + cut_line).split(b"\n")
             end, cut_line = start, lines.pop(0) if start else b""
             for line in reversed(lines):
-                if cell := wanted.pop(key_in(line), None):
-                    cell.estimate = orjson.loads(line)
+                if cell_id := wanted.pop(key_in(line), None):
+                    found[cell_id] = orjson.loads(line)
+    return found
 
 
 def key_of(name: str, value: str) -> bytes:
@@ -85,9 +95,3 @@ def lines_in(folder: Path, stream: str) -> Iterator[list[bytes]]:
 def records_in(folder: Path, stream: str) -> Iterator[Record]:
     for lines in lines_in(folder, stream):
         yield from map(orjson.loads, lines)
-
-
-def latest_health(folder: Path) -> list[Record]:
-    """Each cell's last record in a replay's folder."""
-    last = {key_in(line): line for lines in lines_in(folder, "health") for line in lines}
-    return [orjson.loads(line) for line in last.values()]

@@ -38,20 +38,22 @@ def _estimate(title: str, unit: str, shown: str, **more: str) -> Question:
 
 
 _TWO_SIGMA = {"inside_band_pct": "Within 2 sigma (%)"}
+_OF_ANY_BATTERY = {
+    "eod": _forecast("Time to empty", "s"),
+    "eod_alert": _alert("Alert of running out", "s"),
+    "soc": _estimate("State of charge", "pct", "points", **_TWO_SIGMA),
+    "capacity": _estimate("Capacity", "pct", "%", last_error_pct="Last error (%)", **_TWO_SIGMA),
+    "energy": _estimate("Energy left", "pct", "%"),
+}
 QUESTIONS = {
-    "eod": _forecast("End of discharge", "s"),
-    "eod_alert": _alert("Alert: running out", "s"),
+    **_OF_ANY_BATTERY,
     "eol": _forecast("End of life", "cycles"),
     "eol_alert": _alert("Alert: end of life near", "cycles"),
-    "soc": _estimate("State of charge", "pct", "points", **_TWO_SIGMA),
     "core": _estimate("Core temperature", "k", "K"),
     "voltage": _estimate("Predicted voltage", "mv", "mV"),
-    "pack_soc": _estimate("Pack: state of charge", "pct", "points", **_TWO_SIGMA),
-    "pack_capacity": _estimate(
-        "Pack: capacity", "pct", "%", last_error_pct="Last error (%)", **_TWO_SIGMA
-    ),
-    "pack_eod": _forecast("Pack: time to empty", "s"),
-    "pack_eod_alert": _alert("Pack: alert of running out", "s"),
-    "pack_energy": _estimate("Pack: energy left", "pct", "%"),
+    **{
+        f"pack_{k}": Question(f"Pack: {q.title.lower()}", q.labels)
+        for k, q in _OF_ANY_BATTERY.items()
+    },
     "pack_limiting_cell": Question("Pack: limiting cell", {"right_pct": "Right (%)"}),
 }

@@ -1,19 +1,19 @@
 """report.html: each pack's verdict, and what was said of each lone cell beside what happened."""
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from cellwatch.fleet.planning import plan
 from cellwatch.lab.hindsight.excerpts import excerpt
-from cellwatch.lab.hindsight.pack_excerpts import read_histories
 from cellwatch.lab.hindsight.pack_report import pack_blocks
-from cellwatch.lab.hindsight.packs import latest_health, verdicts_of
+from cellwatch.lab.hindsight.packs import verdicts_of
 from cellwatch.lab.hindsight.questions import QUESTIONS
-from cellwatch.lab.hindsight.recording import CHARTED, Cell, Recording
-from cellwatch.lab.hindsight.scores import BASELINE, CURVE_POINTS, HEADLINE, Score, score_cells
+from cellwatch.lab.hindsight.recording import CHARTED, Battery, Log, Recording
+from cellwatch.lab.hindsight.scores import BASELINE, CURVE_POINTS, HEADLINE, Score, score_all
 from cellwatch.model.profile import ProfileSet
 from cellwatch.model.records import Record
+from cellwatch.verdict.facts import label_ah
 from cellwatch.verdict.judge import Verdict
 from cellwatch.verdict.wordings import label_of
 from cellwatch.verdict.words import method_label
@@ -26,6 +26,7 @@ MAX_SCORED_CYCLES = 4000
 MAX_CHARTED_CELLS = 24
 MAX_CHARTED_PACKS = 8
 MAX_ROWS = 200
+_MAX_MEMBER_ESTIMATES = 20_000  # of all the cells of one pack
 
 
 def write_report(
@@ -39,49 +40,48 @@ def write_report(
     `verdicts` are those of its packs, if the caller has them already.
     """
     verdicts = verdicts_of(out_dir, profiles) if verdicts is None else verdicts
-    path, recording = path or out_dir / "report.html", Recording(profiles, CHARTED, MAX_ESTIMATES)
-    packs = [verdict.pack for verdict in verdicts]
-    planned = planning_blocks(plan(latest_health(out_dir)))
-    if not packs:
-        recording.read(out_dir)
-        cells = recording.cells()
-        blocks = run_blocks(recording, cells, after=planned + _scores(cells))
-        return write_page(path, "Replay report", blocks, subtitle=about(profiles))
-    histories = read_histories(out_dir, packs, MAX_CHARTED_PACKS, recording)
-    blocks = pack_blocks(verdicts, histories) + planned
-    if cells := recording.cells():
-        strings = {pack.pack_id for pack in packs if pack.is_string}
-        blocks.append(Heading("Watched as single cells"))
-        blocks += run_blocks(recording, cells, after=_scores(cells), told=strings)
-    elif recording.rejected:
-        blocks += [Heading("Rejected input"), _rejected_table(recording)]
-    title = f"Pack {packs[0].pack_id}" if len(packs) == 1 else f"{len(packs):,} packs"
-    return write_page(path, title, blocks, subtitle=about(profiles))
+    runs = {verdict.pack.pack_id: verdict.pack for verdict in verdicts}
+    charted = list(runs)[:MAX_CHARTED_PACKS]
+    logs = {pack_id: Log("time|soc|capacity_ah", _MAX_MEMBER_ESTIMATES) for pack_id in charted}
+    members = {cell_id: logs.get(run.pack_id) for run in runs.values() for cell_id in run.cells}
+    members |= {run.pack_id: None for run in runs.values() if run.is_string}
+    recording = Recording(profiles, CHARTED, MAX_ESTIMATES, MAX_ESTIMATES)
+    recording.read(out_dir, members, charted)
+    cells, packs = recording.batteries()
+    cells = [cell for cell in cells if cell.id not in members]
+    planned = planning_blocks(plan(list(recording.last_health.values())))
+    if not runs:
+        title, blocks = (
+            "Replay report",
+            run_blocks(recording, cells, after=planned + _scores(cells)),
+        )
+    else:
+        title = f"Pack {charted[0]}" if len(runs) == 1 else f"{len(runs):,} packs"
+        blocks = pack_blocks(verdicts, packs, logs) + planned
+        if cells:
+            blocks.append(Heading("Watched as single cells"))
+            blocks += run_blocks(recording, cells, after=_scores(cells))
+        elif recording.rejected:
+            blocks += [Heading("Rejected input"), _rejected_table(recording)]
+    return write_page(path or out_dir / "report.html", title, blocks, subtitle=about(profiles))
 
 
-def _scores(cells: Sequence[Cell]) -> list[Block]:
+def _scores(cells: Sequence[Battery]) -> list[Block]:
     cycles = sum(1 + len(cell.cycles.get("time", ())) for cell in cells)
     scored = cells[:: max(1, math.ceil(cycles / MAX_SCORED_CYCLES))]
-    scores = score_cells(scored)
-    blocks = score_blocks({key: scores[key] for key in scores if key.startswith(("eod", "eol"))})
+    blocks = score_blocks(score_all(scored, forecasts_only=True))
     if len(scored) < len(cells):
-        blocks.append(
-            f"Scored on {len(scored):,} of the {len(cells):,} cells; validate scores all."
-        )
+        blocks.append(f"Scored on {len(scored):,} of {len(cells):,} cells; validate scores all.")
     return blocks
 
 
 def run_blocks(
     recording: Recording,
-    cells: Sequence[Cell],
+    cells: Sequence[Battery],
     before: Sequence[Block] = (),
     after: Sequence[Block] = (),
-    told: Container[str] = (),
 ) -> list[Block]:
-    """`before` and `after` stand around the part about the cells.
-
-    The alerts of the cells in `told` are listed elsewhere on the page.
-    """
+    """`before` and `after` stand around the part about the cells."""
     cells = sorted(cells, key=_need_of_attention)
     raised = [alert for cell in cells for alert in cell.alerts if alert["state"] == "firing"]
     firing = sum(len(_still_firing(cell)) for cell in cells)
@@ -90,7 +90,7 @@ def run_blocks(
     thinned = f"{100 * share:.2g} % of them used here" if share < 1 else ""
     tiles = [
         ("Cells", len(cells), ""),
-        ("Estimates", recording.estimate_count, thinned),
+        ("Estimates", recording.estimates.seen, thinned),
         ("Cycles", cycles, ""),
         ("Alerts raised", len(raised), f"{firing:,} firing at the end"),
         ("Rejected", recording.rejected.total(), "listed below" if recording.rejected else ""),
@@ -108,7 +108,6 @@ def run_blocks(
         blocks += after
     else:
         blocks.append("No sample could be used, so there is nothing to show.")
-    raised = [alert for alert in raised if alert["cell_id"] not in told]
     if raised or recording.rejected:
         blocks.append(Heading("Alerts and rejected input"))
     if raised:
@@ -128,7 +127,7 @@ def _rejected_table(recording: Recording) -> Table:
 
 def about(profiles: ProfileSet) -> str:
     return "; ".join(
-        f"{p.name}: {p.capacity_ah:g} Ah, cut-off {p.cutoff_v:g} V, "
+        f"{p.name}: rated {label_ah(p):g} Ah, cut-off {p.cutoff_v:g} V, "
         f"end of life at {100 * p.eol_fraction:g} %"
         for p in profiles.profiles
     )
@@ -147,12 +146,12 @@ def score_blocks(scores: dict[str, Score]) -> list[Block]:
     blocks += [_error_chart(key, score) for key, score in scores.items() if score.curves]
     blocks += [score_table(key, score) for key, score in scores.items() if score.methods]
     if missing := [score.note for score in scores.values() if not score.methods]:
-        blocks.append("Not scored. " + " ".join(missing))
+        blocks.append("Not scored. " + " ".join(dict.fromkeys(missing)))
     return blocks
 
 
 def _error_chart(key: str, score: Score) -> Chart:
-    what = {"eod": "discharge", "eol": "life"}[key]
+    what = "life" if key == "eol" else "discharge"
     styles = {HEADLINE: {"width": 2.6}, BASELINE: {"width": 1.6, "dash": "dash", "color": "gray"}}
     points = [100 * point for point in CURVE_POINTS]
     lines = [
@@ -169,13 +168,13 @@ def _error_chart(key: str, score: Score) -> Chart:
     return Chart(title, {"data": lines, "layout": layout})
 
 
-def _still_firing(cell: Cell) -> list[Record]:
+def _still_firing(cell: Battery) -> list[Record]:
     latest = {alert["kind"]: alert for alert in cell.alerts}
     firing = [alert for alert in latest.values() if alert["state"] == "firing"]
     return sorted(firing, key=lambda alert: alert["severity"] != "critical")
 
 
-def _need_of_attention(cell: Cell) -> tuple:
+def _need_of_attention(cell: Battery) -> tuple:
     ever_critical = any(alert["severity"] == "critical" for alert in cell.alerts)
     return not ever_critical, not _still_firing(cell), cell.last_health.get("soh") or 2
 
@@ -184,24 +183,18 @@ def _badge(alert: Record) -> Badge:
     return Badge(label_of(alert["kind"]), alert["severity"])
 
 
-def _cell_table(cells: Sequence[Cell]) -> Table:
-    def row(cell: Cell) -> list[object]:
+def _cell_table(cells: Sequence[Battery]) -> Table:
+    def row(cell: Battery) -> list[object]:
         health, firing = cell.last_health, _still_firing(cell)
         status = _badge(firing[0]) if firing else Badge("Normal", "ok")
         soh = None if health.get("soh") is None else 100 * health["soh"]
         life = [health.get(f"rul_cycles{end}") for end in ("", "_p05", "_p95")]
-        return [cell.cell_id, status, health.get("cycle"), health.get("capacity_ah"), soh, *life]
+        held = health.get("capacity_ah"), health.get("capacity_sigma_ah")
+        return [cell.id, status, health.get("cycle"), *held, soh, *life]
 
-    columns = [
-        "Cell",
-        "Status",
-        "Cycle",
-        "Capacity (Ah)",
-        "Health (%)",
-        "Cycles left",
-        "At least",
-        "At most",
-    ]
+    # With its sigma, since an estimate starts at the rating and may not have left it yet.
+    columns = ["Cell", "Status", "Cycle", "Estimated capacity (Ah)", "Sigma (Ah)", "Health (%)"]
+    columns += ["Cycles left", "At least", "At most"]
     rows = [row(cell) for cell in cells[:MAX_ROWS]]
     note = f"At least and at most bound the 90 % band of the cycles left. {_cut_note(cells)}"
     return Table(columns, rows, "At the end of the recording", note.rstrip())

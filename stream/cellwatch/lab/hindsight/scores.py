@@ -1,14 +1,15 @@
 """Score every question that a recording can answer in hindsight."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cellwatch.lab.hindsight import metrics, truth
 from cellwatch.lab.hindsight.metrics import HEADLINE, Figures, Run, Watch
-from cellwatch.lab.hindsight.recording import Cell, Columns, joined, rows_of
+from cellwatch.lab.hindsight.recording import Battery, Columns, rows_of
+from cellwatch.lab.hindsight.truth import Truth
 from cellwatch.model.records import known
 
 BASELINE = "baseline"
@@ -17,7 +18,8 @@ LIFE_POINTS = (0.3, 0.5, 0.7, 0.9)
 DISCHARGE_TOLERANCE = 0.05
 LIFE_TOLERANCE = 0.1
 CURVE_POINTS = tuple(k / 20 for k in range(1, 20))
-_OF_LONE_CELLS = ("eod", "eod_alert", "soc", "core")
+_NAMED_AHEAD_S = 600.0
+_NO_RUN_OUT = "No battery ran out: record a discharge that takes a cell to the cut-off."
 
 
 @dataclass(frozen=True)
@@ -29,23 +31,29 @@ class Score:
     curves: dict[str, np.ndarray] = field(default_factory=dict)  # mean error at CURVE_POINTS
 
 
-def score_cells(cells: Sequence[Cell], in_packs: Collection[str] = ()) -> dict[str, Score]:
-    """Scores by the names in `questions.QUESTIONS`.
-
-    The cells `in_packs` share their discharges and their references, which are scored once a pack.
-    """
-    lone = [cell for cell in cells if cell.cell_id not in in_packs]
-    scores = _end_of_discharge(lone) | _end_of_life(cells) | _estimates(cells)
-    if in_packs and not lone:
-        scores = {key: scores[key] for key in scores if key not in _OF_LONE_CELLS}
-    return rounded(scores)
-
-
-def rounded(scores: dict[str, Score]) -> dict[str, Score]:
-    for score in scores.values():
-        for figures in score.methods.values():
-            figures.update({k: known(v, 4) for k, v in figures.items() if isinstance(v, float)})
+def score_all(cells: Sequence[Battery], forecasts_only: bool = False) -> dict[str, Score]:
+    """Scores by the names in `questions.QUESTIONS`. What a pack's cells share is scored once."""
+    packs = list({cell.pack.id: cell.pack for cell in cells if cell.pack}.values())
+    groups = {"pack_": packs, "": [cell for cell in cells if not cell.pack]}
+    scores: dict[str, Score] = {}
+    for prefix in filter(groups.get, groups):
+        truths = [Truth(battery) for battery in groups[prefix] if battery.estimates]
+        found = _end_of_discharge(truths, bool(prefix))
+        found |= {} if forecasts_only else _contents(truths)
+        scores |= {prefix + key: score for key, score in found.items()}
+    scores |= _end_of_life(cells)
+    if not forecasts_only:
+        own = [cell for cell in cells if not (cell.pack and cell.pack.cells_read)]
+        scores |= ({"core": _core(own)} if own else {}) | {"voltage": _voltage(cells)}
+    for figures in (figures for score in scores.values() for figures in score.methods.values()):
+        figures.update({k: known(v, 4) for k, v in figures.items() if isinstance(v, float)})
     return scores
+
+
+def _contents(truths: Sequence[Truth]) -> dict[str, Score]:
+    scores = {"soc": _soc(truths), "capacity": _capacity(truths), "energy": _energy(truths)}
+    read = [each for each in truths if each.battery.cells_read]
+    return scores | ({"limiting_cell": _limiting_cell(read)} if read else {})
 
 
 def _methods(columns: Columns, pattern: str) -> dict[str, np.ndarray]:
@@ -75,7 +83,7 @@ def _forecast_score(
     )
 
 
-def alert_score(watches: Sequence[Watch], unit: str, what: str) -> Score:
+def _alert_score(watches: Sequence[Watch], unit: str, what: str) -> Score:
     if not any(watch.ended or len(watch.fired) for watch in watches):
         return Score(f"No {what} reached its end or raised the alert.", {})
     note = (
@@ -85,42 +93,52 @@ def alert_score(watches: Sequence[Watch], unit: str, what: str) -> Score:
     return Score(note, {HEADLINE: metrics.alert_figures(watches, unit)})
 
 
-def _firings(cell: Cell, kind: str) -> Iterator[dict]:
-    return (a for a in cell.alerts if a["kind"] == kind and a["state"] == "firing")
-
-
-def _end_of_discharge(cells: Sequence[Cell]) -> dict[str, Score]:
-    runs, watches = [], []
-    for cell in cells:
-        fired = np.array([alert["time"] for alert in _firings(cell, "eod_imminent")], float)
-        last_ah, horizon_s = cell.profile.capacity_ah, cell.profile.alerts.eod_horizon_s
-        for discharge in truth.discharges(cell):
-            start, end = discharge.start, discharge.end
-            during = fired[(fired >= start) & (fired <= end)]
-            watches.append(Watch(start, end, discharge.scored, during, horizon_s))
-            part = rows_of(cell.estimates, discharge.rows(cell.estimates))
-            if discharge.scored and (part["time"] < (start + end) / 2).any():
-                # Thinned estimates miss both ends, where the current is taken to be the nearest.
-                time = np.concatenate(([start], part["time"], [end]))
-                drawn_ah = truth.charge_ah(time, np.pad(part["current_a"], 1, "edge"))
-                naive = truth.same_charge_as_last_time(time, drawn_ah, last_ah)[1:-1]
-                runs.append(_run(start, end, part["time"], part, "eod_s", naive))
-                last_ah = drawn_ah[-1]
+def _end_of_discharge(truths: Sequence[Truth], of_packs: bool) -> dict[str, Score]:
+    runs = [run for each in truths for run in _discharge_runs(each, of_packs)]
+    charge = "that SOC of the rating" if of_packs else "as much charge as last time"
     note = (
         f"Discharges that reached the cut-off: {len(runs):,}. Errors are shares of the whole "
-        "discharge. Baseline: as much charge as last time, at the mean current so far."
+        f"discharge. Baseline: {charge}, at the mean current so far."
         if runs
         else f"No discharge of {truth.SHORTEST_DISCHARGE_S:g} s or more reached the cut-off."
     )
-    if skipped := sum(map(truth.clock_ran_back, cells)):
-        note += f" Cells left out because their clock ran backwards: {skipped:,}."
+    if skipped := sum(each.clock_ran_back for each in truths):
+        note += f" Left out because their clock ran backwards: {skipped:,}."
     return {
         "eod": _forecast_score(note, runs, DISCHARGE_POINTS, DISCHARGE_TOLERANCE, "s"),
-        "eod_alert": alert_score(watches, "s", "discharge"),
+        "eod_alert": _alert_score([w for t in truths for w in _watches(t)], "s", "discharge"),
     }
 
 
-def _end_of_life(cells: Sequence[Cell]) -> dict[str, Score]:
+def _discharge_runs(t: Truth, of_pack: bool) -> Iterator[Run]:
+    """A pack in service seldom starts from where it did last time, so its baseline goes by SOC."""
+    last_ah = rated_ah = t.battery.profile.capacity_ah
+    for d in (discharge for discharge in t.discharges if discharge.scored):
+        part, drawn_ah = rows_of(t.estimates, d.rows), t.drawn_ah[d.rows] - t.drawn_ah[d.counted][0]
+        if part["time"][0] < (d.start + d.end) / 2:
+            whole_ah = drawn_ah + part["soc"] * rated_ah if of_pack else last_ah
+            naive = truth.at_mean_current(part["time"], drawn_ah, whole_ah)
+            yield _run(d.start, d.end, part["time"], part, "eod_s", naive)
+        last_ah = drawn_ah[-1]
+
+
+def _watches(t: Truth) -> Iterator[Watch]:
+    changes = [alert for alert in t.battery.alerts if alert["kind"] == "eod_imminent"]
+    changes.sort(key=lambda alert: alert["time"])  # a pack's come cell by cell
+    at = np.array([alert["time"] for alert in changes], float)
+    firing = np.array([alert["state"] == "firing" for alert in changes], bool)
+    for d in t.discharges:
+        # The horizon follows the load, so it is the one that the latest alert went by.
+        latest = np.flatnonzero(firing & (at <= d.end))[-1:]
+        stated = changes[latest[0]]["figures"].get("horizon_s") if len(latest) else None
+        horizon_s = stated or t.battery.profile.alerts.eod_horizon_s
+        fired = at[firing & (at >= d.start) & (at <= d.end)]
+        if d.ran_out and firing[at < d.start][-1:].any() and not len(fired):  # from before a pause
+            fired = np.array([max(d.start, d.end - horizon_s)])
+        yield Watch(d.start, d.end, d.ran_out, fired, horizon_s)
+
+
+def _end_of_life(cells: Sequence[Battery]) -> dict[str, Score]:
     runs, watches = [], []
     for cell in (cell for cell in cells if cell.health):
         cycle, profile = cell.health["cycle"], cell.profile
@@ -128,7 +146,10 @@ def _end_of_life(cells: Sequence[Cell]) -> dict[str, Score]:
         if life and life - start < truth.SHORTEST_LIFE_CYCLES:
             continue
         end = life or cycle[-1]
-        fired = np.array([a["figures"]["cycle"] for a in _firings(cell, "eol_approaching")], float)
+        raised = (
+            a for a in cell.alerts if (a["kind"], a["state"]) == ("eol_approaching", "firing")
+        )
+        fired = np.array([alert["figures"]["cycle"] for alert in raised], float)
         horizon = max(profile.life.warning_cycles, profile.life.warning_fraction * end)
         watches.append(Watch(start, end, bool(life), fired[fired <= end], horizon))
         if life:
@@ -144,47 +165,126 @@ def _end_of_life(cells: Sequence[Cell]) -> dict[str, Score]:
     )
     return {
         "eol": _forecast_score(note, runs, LIFE_POINTS, LIFE_TOLERANCE, "cycles"),
-        "eol_alert": alert_score(watches, "cycles", "life"),
+        "eol_alert": _alert_score(watches, "cycles", "life"),
     }
 
 
-def _estimates(cells: Sequence[Cell]) -> dict[str, Score]:
-    soc, core, voltage, inside = [], [], [], []
-    for cell in (cell for cell in cells if cell.estimates):
-        e = cell.estimates
-        if "reference_soc" in e:
-            counted = truth.charge_ah(e["time"], e["current_a"]) / cell.profile.capacity_ah
-            methods = _methods(e, r"soc(?:_(?!sigma$)(\w+))?") | {BASELINE: e["soc"][0] - counted}
-            if "smo" in methods:
-                methods["smo"] = np.where(e["smo_valid"] == 1, methods["smo"], np.nan)
-            soc.append(_misses(methods, e["reference_soc"], 100))
-            within = np.abs(e["soc"] - e["reference_soc"]) <= 2 * e["soc_sigma"]
-            inside.append(within[np.isfinite(e["reference_soc"])])
-        if "reference_core_c" in e:
-            methods = _methods(e, r"core_temperature(?:_(\w+))?_c") | {BASELINE: e["temperature_c"]}
-            core.append(_misses(methods, e["reference_core_c"], 1))
-        if "model_voltage_v" in e:
-            previous = np.append(np.nan, e["voltage_v"][:-1])
-            methods = _methods(e, r"model_voltage(?:_(\w+))?_v") | {BASELINE: previous}
-            voltage.append(_misses(methods, e["voltage_v"], 1000))
-    scores = {
-        "soc": _error_score(soc, "pct", "reference_soc", "counting charge from the first estimate"),
-        "core": _error_score(core, "k", "core_temperature_c", "the surface temperature"),
-        "voltage": _error_score(voltage, "mv", "voltage_v", "the reading before"),
-    }
-    if scores["soc"].methods:
-        scores["soc"].methods[HEADLINE]["inside_band_pct"] = 100 * np.concatenate(inside).mean()
-    return scores
+def _misses(said: Columns, true: np.ndarray, scale: float | np.ndarray) -> Columns:
+    """Of each method, where the truth is known. A `sigma` among them is scaled alike."""
+    misses = {name: scale * (v if name == "sigma" else v - true) for name, v in said.items()}
+    return rows_of(misses, np.isfinite(true))
 
 
-def _misses(methods: dict[str, np.ndarray], reference: np.ndarray, scale: float) -> Columns:
-    rows = np.isfinite(reference)
-    return {name: scale * (values - reference)[rows] for name, values in methods.items()}
+def _error_score(parts: Sequence[Columns], unit: str, what: str, baseline: str, lack: str) -> Score:
+    """`what` was set against the truth; or else the note is `lack`."""
+    if not (count := sum(len(part[HEADLINE]) for part in parts)):
+        return Score(lack, {})
+    misses = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    sigma = misses.pop("sigma", None)
+    methods = {name: metrics.error_figures(miss, unit) for name, miss in misses.items()}
+    if sigma is not None:
+        methods[HEADLINE]["inside_band_pct"] = 100 * np.mean(np.abs(misses[HEADLINE]) <= 2 * sigma)
+    return Score(f"{what.format(count)} Baseline: {baseline}.", methods)
 
 
-def _error_score(misses: Sequence[Columns], unit: str, column: str, baseline: str) -> Score:
-    count = sum(len(cell[HEADLINE]) for cell in misses)
-    if not count:
-        return Score(f"The recording has no {column} column.", {})
-    methods = {name: metrics.error_figures(miss, unit) for name, miss in joined(misses).items()}
-    return Score(f"Samples set against {column}: {count:,}. Baseline: {baseline}.", methods)
+def _having(truths: Sequence[Truth], reference: str) -> list[Truth]:
+    return [t for t in truths if np.isfinite(t.estimates.get(reference, np.nan)).any()]
+
+
+def _soc(truths: Sequence[Truth]) -> Score:
+    parts, referenced = [], _having(truths, "reference_soc")
+    for t in referenced or [t for t in truths if t.run_outs]:
+        e = t.estimates
+        said = _methods(e, r"soc(?:_(?!sigma$)(\w+))?") | {BASELINE: truth.counted_soc(t.battery)}
+        if "smo" in said:
+            said["smo"] = np.where(e["smo_valid"] == 1, said["smo"], np.nan)
+        if referenced:
+            parts.append(_misses(said | {"sigma": e["soc_sigma"]}, e["reference_soc"], 100))
+        else:
+            # No sigma: it is that of the charge left at a slow rate, and a load leaves some unused.
+            parts.append(_misses(said, t.left_to_run_out(t.drawn_ah) / e["capacity_ah"], 100))
+    what = (
+        "Samples set against reference_soc: {:,}."
+        if referenced
+        else f"Run-outs from which charge was counted back: {sum(len(t.run_outs) for t in truths)}."
+        " What a load left in the battery at the cut-off counts as error."
+    )
+    lack = "The recording has no reference_soc column, and no battery ran out."
+    return _error_score(parts, "pct", what, "counting charge from the first estimate", lack)
+
+
+def _capacity(truths: Sequence[Truth]) -> Score:
+    parts, referenced = [], _having(truths, "reference_capacity_ah")
+    for t in referenced or [t for t in truths if t.run_outs]:
+        e = t.estimates
+        said = {HEADLINE: e["capacity_ah"], BASELINE: np.array(t.battery.profile.capacity_ah)}
+        if referenced:  # only then is there a sigma, as for SOC
+            said["sigma"] = e["capacity_sigma_ah"]
+        true_ah = e["reference_capacity_ah"] if referenced else t.whole_discharges_ah()
+        true_ah = np.where(true_ah > 0, true_ah, np.nan)
+        parts.append(_misses(said, true_ah, 100 / true_ah))
+    what = (
+        "Samples set against reference_capacity_ah: {:,}."
+        if referenced
+        else "Discharges from full to a run-out: {:,}. Under load they give less than the capacity."
+    )
+    lack = (
+        "The recording has no reference_capacity_ah column, and no battery went from full to "
+        "the cut-off within two days and without a gap."
+    )
+    score = _error_score(parts, "pct", what, "the rating", lack)
+    for name, figures in score.methods.items():
+        figures["last_error_pct"] = np.mean([abs(p[name][-1]) for p in parts if len(p[name])])
+    return score
+
+
+def _energy(truths: Sequence[Truth]) -> Score:
+    parts = []
+    for t in truths:
+        e = t.estimates
+        rated_wh = t.battery.profile.capacity_ah * np.median(e["voltage_v"])
+        left_wh = t.left_to_run_out(truth.charge_ah(t.time, t.current_a * e["voltage_v"]))
+        said = {HEADLINE: e["energy_wh"], BASELINE: e["soc"] * rated_wh}
+        parts.append(_misses(said, left_wh, 100 / rated_wh))
+    what = (
+        f"Run-outs from which energy was counted back: {sum(len(t.run_outs) for t in truths):,}. "
+        "Errors are shares of the rated energy."
+    )
+    return _error_score(parts, "pct", what, "that SOC of the rated energy", _NO_RUN_OUT)
+
+
+def _limiting_cell(truths: Sequence[Truth]) -> Score:
+    right = []
+    for e in (rows_of(t.estimates, run_out.counted) for t in truths for run_out in t.run_outs):
+        if (row := np.searchsorted(e["time"], e["time"][-1] - _NAMED_AHEAD_S, "right") - 1) >= 0:
+            named = np.array([e["limiting_cell"][row], e["lowest_cell"][row]])
+            right.append(named == e["lowest_cell"][-1])
+    if not right:
+        return Score(_NO_RUN_OUT, {})
+    shares = zip((HEADLINE, BASELINE), 100 * np.mean(right, axis=0), strict=True)
+    methods: dict[str, Figures] = {name: {"right_pct": share} for name, share in shares}
+    note = (
+        f"Run-outs: {len(right):,}. The cell named {_NAMED_AHEAD_S / 60:g} minutes before each is "
+        "set against the one that was lowest at its end. Baseline: the lowest cell at that time."
+    )
+    return Score(note, methods)
+
+
+def _core(cells: Sequence[Battery]) -> Score:
+    parts = []
+    for e in (cell.estimates for cell in cells if "reference_core_c" in cell.estimates):
+        said = _methods(e, r"core_temperature(?:_(\w+))?_c") | {BASELINE: e["temperature_c"]}
+        parts.append(_misses(said, e["reference_core_c"], 1))
+    what = "Samples set against core_temperature_c: {:,}."
+    lack = "The recording has no core_temperature_c column."
+    return _error_score(parts, "k", what, "the surface temperature", lack)
+
+
+def _voltage(cells: Sequence[Battery]) -> Score:
+    parts = []
+    for e in (cell.estimates for cell in cells if cell.estimates):
+        before = {BASELINE: np.append(np.nan, e["voltage_v"][:-1])}
+        said = _methods(e, r"model_voltage(?:_(\w+))?_v") | before
+        parts.append(_misses(said, e["voltage_v"], 1000))
+    what, lack = "Samples set against voltage_v: {:,}.", "The recording has no voltage_v column."
+    return _error_score(parts, "mv", what, "the reading before", lack)

@@ -9,8 +9,11 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellwatch.sources.files.batch import Batch
+
+_SAMPLED_ROWS = 2000  # of each batch
 
 
 @dataclass
@@ -34,6 +37,7 @@ class Account:
     last_s: float = -math.inf
     step_s: float = math.nan
     voltage_v: float = math.nan  # the first cell's median
+    sample: list[NDArray[np.void]] = field(default_factory=list)  # of the first battery's readings
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -69,6 +73,8 @@ class Account:
                 own = np.array(ids, object) == ids[0]
                 self.step_s = finite_median(np.abs(np.diff(np.unique(times[own]))))
                 self.voltage_v = finite_median(readings.first_voltages_v()[own])
+            step, first = len(ids) // _SAMPLED_ROWS | 1, next(iter(self.cells), None)
+            self.sample.append(rows[::step][np.array(ids[::step], object) == first])
         self.readings += len(batch.cycles) or batch.readings.count_samples()
         self.first_s = np.fmin.reduce(times, initial=self.first_s)
         self.last_s = np.fmax.reduce(times, initial=self.last_s)

@@ -103,7 +103,7 @@ class Fields:
         if state := self._columns.get("state"):
             step = self._coded(*distinct(chunk.columns[state.index]))
         voltage = np.where(np.isfinite(voltage), voltage, np.nan)
-        soc = np.nan_to_num(self.role(chunk, "soc"), nan=np.nan, posinf=np.nan)
+        soc = np.nan_to_num(self.role(chunk, "bms_soc_pct"), nan=np.nan, posinf=np.nan)
         owner = self._coded(names, codes)
         return Trace(
             owner, parsed.time, parsed.current, voltage, soc, parsed.marked, step, chunk.rows

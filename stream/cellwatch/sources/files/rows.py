@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cellwatch.config.input import BMS_FIELDS, CELL_EXTREMES
 from cellwatch.errors import CellwatchError
 from cellwatch.model.reading import Readings, blank_rows
 from cellwatch.model.records import Record
@@ -20,7 +21,7 @@ from cellwatch.sources.files.recording import Recording
 from cellwatch.sources.files.response import Trace
 from cellwatch.sources.files.sections import Sections
 from cellwatch.sources.files.sign import Sign, find_sign
-from cellwatch.sources.files.slots import Slots
+from cellwatch.sources.files.slots import Slots, is_live
 from cellwatch.sources.files.table import Chunk, Table
 from cellwatch.wire import packs
 from cellwatch.wire.rejected import Refusal, quoted, rejected_record
@@ -71,8 +72,11 @@ class Rows:
         rows = blank_rows(len(chunk.rows))
         rows["time"], rows["voltage_v"] = parsed.time, parsed.voltage
         rows["current_a"] = convert(self._sign.ours(parsed.current, parsed.marked, chunk.rows), "A")
-        for role in ("temperature_c", "ambient_c"):
+        for role in self._columns.keys() & {"temperature_c", "ambient_c", *BMS_FIELDS}:
             rows[role] = fields.role(chunk, role)
+        for role, extreme in zip(CELL_EXTREMES, (np.fmin, np.fmax), strict=True):
+            if role in layout.per_cell and (cells := fields.grid(chunk, role)) is not None:
+                rows[role] = extreme.reduce(np.where(is_live(cells), cells, np.nan), axis=1)
         for k in np.flatnonzero(np.isnan(sound_times(rows["time"]))).tolist():
             value = chunk.values_at(k)[self._columns["time"].index]
             chunk.refusals.setdefault(k, bad_time(value or "", float(rows["time"][k])))
@@ -81,7 +85,7 @@ class Rows:
         if voltages is not None and layout.summed:
             rows["voltage_v"], voltages = total(voltages), None
         if voltages is None or layout.shared_probes:
-            packs.take_hottest(rows, temperatures)
+            packs.complete(rows, temperatures)
             temperatures = None
         if voltages is not None:
             own = (

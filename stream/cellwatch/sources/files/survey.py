@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from cellwatch.config.input import InputSettings
+from cellwatch.config.input import CELL_EXTREMES, InputSettings
 from cellwatch.errors import CellwatchError
 from cellwatch.sources.files import dates
 from cellwatch.sources.files.account import Account, finite_median
@@ -29,6 +29,7 @@ _HIGHEST_V = 2000  # no pack has more, so a larger number is in millivolts
 _HOTTEST_C = 60  # that a battery usually is
 _MOST_AH = 700  # of a cell
 _MOST_SPARE = 300
+_LEAST_PPM = 20_000  # Leaf Spy's state of charge is in millionths
 _NUMBERED = re.compile(r"(.*?)(\d{1,4})(\D*)")
 _STEP_NAME = re.compile(
     r"(?:stat(?:e|us)|mode|direction|step(?:name|type|index|number|no)?|command|状态)$"
@@ -64,6 +65,7 @@ class Survey:
             self._cells(chunk)
             self._probes(chunk)
             self._units(chunk)
+            self._soc_unit(chunk)
             self._state(chunk)
         layout.ids = id_columns(self._table, layout, chunk, self._spare)
         if voltage := self._voltage():
@@ -185,6 +187,9 @@ class Survey:
                     f"The pack is watched as one unit. To watch each of {self._span()}, "
                     "leave out --series-cells."
                 )
+                layout.per_cell |= {
+                    role: list(cells) for role in CELL_EXTREMES if role not in columns
+                }
             if cells and not (whole and has_own):
                 layout.per_cell["cell_voltages_v"], layout.summed = list(cells), whole
         if layout.is_pack and has_own:
@@ -267,7 +272,8 @@ class Survey:
         in_mv = [
             role for role in ("voltage_v", "pack_v") if is_above(columns.get(role), _HIGHEST_V)
         ]
-        columns |= {role: Column(columns[role].index, "mV") for role in in_mv}
+        extremes = [role for role in CELL_EXTREMES if is_above(columns.get(role), _LEAST_MV)]
+        columns |= {role: Column(columns[role].index, "mV") for role in (*in_mv, *extremes)}
         cells = layout.per_cell.get("cell_voltages_v", [])
         if is_above(next(filter(None, cells), None), _LEAST_MV):
             cells[:] = [Column(column.index, "mV") if column else None for column in cells]
@@ -291,6 +297,23 @@ class Survey:
                     f"{sizes.max():,.0f} A. If it is in mA, set input.current_unit "
                     '(CELLWATCH_INPUT_CURRENT_UNIT) to "mA".'
                 )
+
+    def _soc_unit(self, chunk: Chunk) -> None:
+        """A fraction is never above 1, and only the whole file can show that."""
+        column = self._layout.columns.get("bms_soc_pct")
+        if column is None or column.stated:
+            return
+        between = False
+        for part in chain([chunk], self._table.chunks([column.index])):
+            soc = self._read(part, column)
+            soc = soc[np.isfinite(soc) & (soc > 0) & (soc != 65535)]
+            if finite_median(soc) > _LEAST_PPM:
+                self._layout.columns["bms_soc_pct"] = Column(column.index, "ppm")
+            if finite_median(soc) > 1 or np.mean(np.append(soc, 0) > 1.1) > 0.01:
+                return
+            between = between or bool((soc < 1).any())
+        if between:
+            self._layout.columns["bms_soc_pct"] = Column(column.index, "fraction")
 
     def _state(self, chunk: Chunk) -> None:
         """The column that says most about the direction, or else one that tells steps apart."""

@@ -15,7 +15,7 @@ from cellwatch.sources.files.survey import Survey
 from cellwatch.sources.files.table import Table
 from cellwatch.wire.rejected import quoted
 
-_HELPERS = ("state", "soc", "pack_v")  # they settle doubts, and are no part of a sample
+_HELPERS = ("state", "pack_v")  # they settle doubts, and are no part of a sample
 
 
 def read_tables(

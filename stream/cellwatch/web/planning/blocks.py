@@ -134,6 +134,8 @@ def _packs(packs: list[Record], most: int) -> Table:
 
 
 def _ending_cell(pack: Record) -> str | None:
+    if pack["ending_cell"] == pack["pack_id"]:  # a string's is not known
+        return None
     return pack["ending_cell"] and short_name(pack["ending_cell"], pack["pack_id"])
 
 

@@ -1,6 +1,6 @@
 // One cell's page.
 
-import { $, duration, moment, percent, quantity, tile } from "./common.js";
+import { $, DASH, duration, moment, percent, quantity, tile } from "./common.js";
 import { cellCharts } from "./charts.js";
 import { alertItem, between, DOING, getIfAny, linkTo, showResolved, statusBadge, update } from "./parts.js";
 import { showUpkeep, silencing } from "./actions.js";
@@ -17,6 +17,8 @@ export const cellPage = {
     $("cell-body").hidden = !cell;
     update($("cell-status"), cell ? [statusBadge(cell)] : []);
     const packId = cell?.pack_id;
+    // A string is no cell, and only its pack's page has its extremes and its present capacity.
+    if (packId === id) return location.replace(linkTo("pack", id));
     Object.assign($("cell-back"),
       packId == null ? { href: "./", textContent: "← Overview" } : { href: linkTo("pack", packId), textContent: `← Pack ${packId}` });
     if (!cell) return $("cell-about").replaceChildren("No cell with this id has been seen.");
@@ -35,7 +37,8 @@ export const cellPage = {
         tone("over_voltage", "under_voltage")),
       tile("Core", quantity(e.core_temperature_c, 1, "°C"), `surface ${quantity(e.temperature_c, 1, "°C")}`,
         tone("over_temperature", "thermal_runaway")),
-      tile("Health", percent(h.soh, 1), quantity(h.capacity_ah, h.capacity_ah < 30 ? 2 : 0, "Ah")),
+      cell.measured ? tile("Health", percent(h.soh, 1), quantity(h.capacity_ah, h.capacity_ah < 30 ? 2 : 0, "Ah"))
+        : tile("Health", DASH, "not yet measured"),
       tile("Cycles left", quantity(h.rul_cycles, 0),
         between(h.rul_cycles_p05, h.rul_cycles_p95, (n) => quantity(n, 0)) + days,
         tone("eol_approaching", "eol_reached")),

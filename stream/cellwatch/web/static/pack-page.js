@@ -45,20 +45,23 @@ const ofCells = (build) => ({ compared, key }) => {
   return typeof made === "string" ? made : { ...made, layout: { ...made.layout, uirevision: key } };
 };
 
-// Title, figure, and whether it needs the cells to be read one by one.
+const hasCells = (past) => past.compared;
+
+// Title, figure, and what it needs of the history.
 const HISTORY_CHARTS = [
   ["Charge", charge],
   ["Power (+ is discharge)", meanAndRange("power_w", "orange", "W", 1, 0)],
-  ["Spread: highest cell voltage minus lowest", meanAndRange("spread_v", "blue", "mV", 1000, 0, { rangemode: "tozero" }), true],
-  ["Cell voltage, against the typical cell", ofCells(apartOverTime("voltage_v", "mV", 1000)), true],
-  ["Cell charge, against the typical cell", ofCells(apartOverTime("soc", "Points", 100)), true],
+  ["Spread: highest cell voltage minus lowest", meanAndRange("spread_v", "blue", "mV", 1000, 0, { rangemode: "tozero" }),
+    (past) => some(past.figures.spread_v)],
+  ["Cell voltage, against the typical cell", ofCells(apartOverTime("voltage_v", "mV", 1000)), hasCells],
+  ["Cell charge, against the typical cell", ofCells(apartOverTime("soc", "Points", 100)), hasCells],
   ["Usable capacity", packCapacity],
   ["Voltage", meanAndRange("voltage_v", "blue", "V", 1, 2)],
   ["Temperature", meanAndRange("temperature_c", "pink", "°C", 1, 1)],
-].map(([title, build, perCell]) => {
+].map(([title, build, needs]) => {
   const node = el("div", { className: "chart" });
   const card = $("pack-charts").appendChild(el("section", { className: "card half" }, el("h3", {}, title), node));
-  return { card, node, build, perCell };
+  return { card, node, build, needs };
 });
 
 function showVerdict({ verdict, answers }) {
@@ -84,7 +87,7 @@ function packTiles(pack) {
     tile({ charge: "Power in", discharge: "Power out" }[pack.mode] ?? "Power",
       known(pack.voltage_v, pack.current_a) ? kilo(Math.abs(pack.voltage_v * pack.current_a), "W") : DASH,
       `${quantity(pack.voltage_v, 1, "V")}, ${amperes}`),
-    pack.side_by_side && tile("Cell spread", known(low, high) ? quantity(1000 * (high - low), 0, "mV") : DASH,
+    (pack.side_by_side || known(low, high)) && tile("Cell spread", known(low, high) ? quantity(1000 * (high - low), 0, "mV") : DASH,
       known(low, high) ? `${quantity(low, 3)} to ${quantity(high, 3, "V")}` : "", tone("critical", "over_voltage", "under_voltage")),
     tile("Temperature", quantity(pack.temperature_c, 1, "°C"), "the highest", tone("critical", "over_temperature", "thermal_runaway")),
   ].filter(Boolean);
@@ -99,7 +102,7 @@ function cellRow(id, cells, k) {
   return el("tr", { className: "link" },
     el("td", {}, el("a", { href: linkTo("cell", `${id}/${number}`), ariaLabel: `Cell ${number}` }, el("b", {}, `${number}`)), found),
     figure(quantity(cells.voltage_v[k], 3, "V")), figure(percent(cells.soc[k])),
-    figure(quantity(cells.capacity_ah[k], cells.rated_ah < 30 ? 2 : 0, "Ah")),
+    figure(quantity(cells.measured ? cells.capacity_ah[k] : null, cells.rated_ah < 30 ? 2 : 0, "Ah")),
     figure(quantity(cells.resistance_in_pack[k], 2, "×"), "roomy"), figure(quantity(cells.temperature_c[k], 1, "°C"), "roomy"));
 }
 
@@ -120,7 +123,7 @@ async function showHistory(past) {
   if (past === showHistory.shown) return;
   showHistory.shown = past;
   const data = { estimates: withGaps(past.figures), compared: past.compared && withGaps(past.compared), key: packPeriods.key() };
-  for (const { card, perCell } of HISTORY_CHARTS) card.hidden = perCell && !past.compared;
+  for (const { card, needs } of HISTORY_CHARTS) card.hidden = Boolean(needs && !needs(past));
   // One at a time, so that the first shows at once and a slow phone can still scroll.
   $("pack-charts").ariaBusy = true;
   for (const { card, node, build } of HISTORY_CHARTS) {

@@ -50,10 +50,10 @@ export function sideBySide(faulty, values, { sigmas, unit, digits, least, level 
 const TOO_SHORT = "Too little was recorded to show this.";
 const AFTER_A_DISCHARGE = "This shows once a discharge has finished.";
 
-const cellCapacities = (p) => (!some(p.capacity_ah) ? "No cell has an estimate."
+const cellCapacities = (p) => (!(p.measured && some(p.capacity_ah)) ? "Capacity is not yet measured."
   : sideBySide(p.marked.capacity, p.capacity_ah, {
     sigmas: p.capacity_sigma_ah, unit: "Ah", digits: p.rated_ah < 30 ? 2 : 0,
-    least: 0.15 * p.rated_ah, level: p.rated_ah,
+    least: 0.15 * p.rated_ah, level: p.new_ah,
   }));
 
 const cellCharges = (p) => (!some(p.soc) ? "No cell has an estimate."
@@ -84,6 +84,15 @@ function voltageSpread({ voltage: v }) {
     { xaxis, showlegend: false, yaxis: axis("mV", { rangemode: "tozero", hoverformat: ".0f" }) });
 }
 
+function extremes({ voltage: v }) {
+  if (v.time.length < 2) return TOO_SHORT;
+  const [x, xaxis] = timeAxis(v.time);
+  return figure([line("Highest", x, v.highest_v, "orange", { width: 1 }), line("Lowest", x, v.lowest_v, "blue", { width: 1 })],
+    { xaxis, yaxis: axis("V", { hoverformat: ".3f" }) });
+}
+
+const VOLTAGE_SPREAD = ["Highest cell voltage minus lowest", "Peaks when the pack is nearly full, nearly empty or heavily loaded are normal.", voltageSpread, ""];
+
 function packCharge(p) {
   const made = charge({ estimates: p, key: "pack" });
   if (typeof made === "string" || !p.run_outs.length) return made;
@@ -97,7 +106,7 @@ function packCharge(p) {
 // For each part of a pack's report: title, note, figure and width.
 export const PACK_CHARTS = {
   cells: [
-    ["Capacity", "What each cell holds, with its doubt (±2σ). The smallest limits the pack. The dotted line is the rating.", cellCapacities],
+    ["Capacity", "What each cell holds, with its doubt (±2σ). The smallest limits the pack. The dotted line is a new cell, used between the same voltages.", cellCapacities],
     ["Charge", "How full each cell was at the last reading. The emptiest ends a discharge.", cellCharges],
     ["Resistance", "Against the typical cell. It includes the cell's joints.", cellResistances],
     ["Leak", "Charge lost beyond what the typical cell loses.", cellLeaks],
@@ -108,7 +117,11 @@ export const PACK_CHARTS = {
       apartOverTime("soc", "Points")],
     ["Capacity, against the typical cell", "The first days are guesses, which settle as the pack is used.",
       apartOverTime("capacity", "%")],
-    ["Highest cell voltage minus lowest", "Peaks when the pack is nearly full or nearly empty are normal.", voltageSpread, ""],
+    VOLTAGE_SPREAD,
   ],
-  charge: [["The pack's charge", "100 % is the first cell being full, and 0 % the first being empty.", packCharge, ""]],
+  extremes: [
+    ["The lowest and the highest cell", "As the BMS gave them. Each may be another cell from one reading to the next.", extremes, ""],
+    VOLTAGE_SPREAD,
+  ],
+  charge: [["The pack's charge", "100 % is where the pack is full, and 0 % where it stops.", packCharge, ""]],
 };

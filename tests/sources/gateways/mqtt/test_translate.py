@@ -163,7 +163,12 @@ def test_telegraf_batches():
 
 def test_only_the_topics_in_use_are_subscribed_to():
     routes = Routes([Source(preset="batmon-ha", current_positive="charge")])
-    assert routes.filters == ["+/soc/current", "+/cell_voltages/+", "+/temperatures/+"]
+    assert routes.filters == [
+        "+/soc/current",
+        "+/cell_voltages/+",
+        "+/temperatures/+",
+        "+/soc/soc_percent",
+    ]
     topics = ["a/b", "a/+", "a/c", "a/#", "b/#", "b/+/c", "+/x", "c/x", "c/x/y", "$s/x"]
     routes = Routes([Source(topic=topic) for topic in topics])
     assert routes.filters == ["a/#", "b/#", "+/x", "c/x/y", "$s/x"]

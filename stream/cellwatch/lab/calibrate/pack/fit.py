@@ -82,7 +82,7 @@ def calibrate(base: Profile, followed: Followed) -> PackCalibration:
 
 
 def _doubt(history: History) -> float:
-    return history.state.answer.typical_sigma if history.points else math.inf
+    return history.state.ends.typical_sigma if history.points else math.inf
 
 
 def _lacking(base: Profile, history: History, first_fault: str) -> str:
@@ -106,7 +106,7 @@ def _lacking(base: Profile, history: History, first_fault: str) -> str:
         return f"went through only {cycles:.2f} of a full cycle. {needed}"
     if (span := np.ptp(SettledPoints.of(history).soc)) < _LEAST_SPAN:
         return f"used only {span:.0%} of its charge. {needed}"
-    whole = history.state.answer
+    whole = history.state.ends
     if not _CAPACITIES[0] < (held := whole.cell_full - whole.cell_empty) < _CAPACITIES[1]:
         return (
             f"seems to hold {held * base.capacity_ah:.3g} Ah, against a rating of "

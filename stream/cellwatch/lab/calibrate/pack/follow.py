@@ -14,7 +14,7 @@ from cellwatch.errors import CellwatchError
 from cellwatch.model.circuit import Drive
 from cellwatch.model.profile import Profile, ProfileSet
 from cellwatch.model.reading import Readings
-from cellwatch.pack import answer, step, window
+from cellwatch.pack import ends, step, window
 from cellwatch.pack.state import Pack
 from cellwatch.pack.typical import SOC
 from cellwatch.sources.files.read import read_files
@@ -87,9 +87,9 @@ def _advance(engine: Engine, history: History, readings: Readings, rated_ah: flo
     history.load_steps += int(np.sum(np.abs(np.diff(current_c)) > _STEP_C))
     dt_s = np.nan_to_num(np.diff(readings.rows["time"])).clip(0, _POINT_S)
     passed = np.cumsum(dt_s * (1 / _POINT_S + np.abs(current_c[1:]) / 3600 / _POINT_CHARGE))
-    ends = 1 + np.flatnonzero(np.diff(np.floor(passed), prepend=0))
+    cuts = 1 + np.flatnonzero(np.diff(np.floor(passed), prepend=0))
     table, faults = engine.packs.table, []
-    for start, end in zip([0, *ends], [*ends, len(readings)], strict=True):
+    for start, end in zip([0, *cuts], [*cuts, len(readings)], strict=True):
         faults += [fault for _, fault in engine.step(readings[start:end])["rejected"]]
         history.state = pack = Pack(table.packs[table.rows.slot_of[history.pack_id]].copy())
         if pack.accepted and pack.usable:
@@ -100,7 +100,7 @@ def _advance(engine: Engine, history: History, readings: Readings, rated_ah: flo
 def _point(pack: Pack) -> Point:
     recent, soc = pack.window, step.soc(pack)
     whole = pack.guard.time, pack.typical.cycles
-    pack_soc = answer.soc_of_pack(pack.answer, soc)
+    pack_soc = ends.soc_of_pack(pack.ends, soc)
     if not recent.readings:
         return Point(*whole, soc, pack_soc, pack.voltage_v, step.drive(pack))
     # A mean, since voltage and current may have been read at different moments.

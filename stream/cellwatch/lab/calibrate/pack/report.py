@@ -18,7 +18,7 @@ def pack_table(result: PackCalibration, followed: Followed) -> Table:
     rated_ah = result.profile.capacity_ah
 
     def row(history: History) -> list[object]:
-        whole, points = history.state.answer, history.points
+        whole, points = history.state.ends, history.points
         return [
             history.pack_id,
             round((points[-1].time - points[0].time) / 86400, 1),
@@ -34,7 +34,7 @@ def pack_table(result: PackCalibration, followed: Followed) -> Table:
 
 
 def fitted(result: PackCalibration) -> list[str]:
-    settled, whole = result.settled, result.history.state.answer
+    settled, whole = result.settled, result.history.state.ends
     rated_ah = result.profile.capacity_ah
     coldest_c, hottest_c = _temperatures_c(result)
     return [

@@ -47,7 +47,7 @@ class Learned(NamedTuple):
     @property
     def size(self) -> float:
         """The typical cell's capacity, over that which the base profile implies."""
-        empty = self.pack.answer.cell_empty
+        empty = self.pack.ends.cell_empty
         shown = curve.voltage(self.pack.typical.curve, self.model, empty, _unit(0, 25.0, 0.0))
         return (self._top - empty) / (1 - shown.profile_soc)
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from copy import deepcopy
 from datetime import timedelta, timezone, tzinfo
 
-from cellwatch.config.input import InputSettings, zone_name, zone_of
+from cellwatch.config.input import BMS_FIELDS, CELL_EXTREMES, InputSettings, zone_name, zone_of
 from cellwatch.errors import CellwatchError
 from cellwatch.sources.files.header import names as known
 from cellwatch.sources.files.header.devices import (
@@ -82,7 +82,11 @@ def _by_name(
             layout.cell_id = asked[1:-1].strip()
             continue
         found = _given(role, asked, names, layout, settings)
-        if not found and role not in settings.columns:
+        if (
+            not found
+            and role not in settings.columns
+            and not (role in BMS_FIELDS and layout.cycler)
+        ):
             own = layout.source.names.get(role) if layout.source else None
             keys = [*filter(None, [own]), *known.NAMES.get(role, ()), squeezed(role)]
             found = _known(role, keys, names)
@@ -164,9 +168,7 @@ def _numbered(packed: list[str], pattern: str, most: int) -> list[int | None]:
 def _column(layout: Layout, role: str, found: Found, settings: InputSettings) -> Column:
     """Our own names follow the settings, though they have a unit in them."""
     index, unit = found
-    if role not in ("time", "date", "soc") and name_of(layout.header[index]).packed.startswith(
-        role
-    ):
+    if role not in ("time", "date") and name_of(layout.header[index]).packed.startswith(role):
         return Column(index, layout.column(role, index, None, settings).unit)
     return layout.column(role, index, unit, settings)
 
@@ -255,6 +257,7 @@ def _by_device(layout: Layout, names: list[Name], settings: InputSettings) -> li
     if "current_a" in layout.columns or given:
         best = []
     several = len(best) > 1
+    figures = [] if layout.cycler else devices(names, BMS_FIELDS)
     layouts = []
     for device in best or [_pieced(found)]:
         own = deepcopy(layout)
@@ -268,9 +271,31 @@ def _by_device(layout: Layout, names: list[Name], settings: InputSettings) -> li
         if family := family_of(device.key, probes) if several else _likeliest(device, probes):
             own.named_probes = family.of_cells
             own.likely_probes = [own.column(_PER_CELL[1], *m, settings) for m in family.members]
+        _add_figures(own, device, figures, several, settings)
         _one_current(own, settings)
         layouts.append(own)
     return layouts
+
+
+def _add_figures(
+    layout: Layout, device: Device, found: list[Device], several: bool, settings: InputSettings
+) -> None:
+    """The BMS's figures: the device's own, or else those of the only BMS beside it."""
+    columns = {} if several else _pieced(found).columns
+    columns |= next((each.columns for each in found if each.key == device.key), {})
+    for role in BMS_FIELDS:
+        if role in settings.columns:
+            continue
+        if role in columns and (role not in layout.columns or device.words):
+            layout.columns[role] = layout.column(role, *columns[role], settings)
+        elif several:  # one column for all of them is their bank's
+            layout.columns.pop(role, None)
+        # Of two with one name, one may be the record since the BMS was made.
+        if (
+            role in layout.columns
+            and layout.header.count(layout.header[layout.columns[role].index]) > 1
+        ):
+            del layout.columns[role]
 
 
 def _likeliest(device: Device, found: list[Family]) -> Family | None:
@@ -286,7 +311,8 @@ def _pieced(found: list[Device]) -> Device:
         owners = [" ".join(d.key) for d in found if d.columns.get(role) == best[0] and d.rank == 2]
         # Any room has a temperature, and so has a phone's battery.
         ours = any(not owner or re.search("bms|shunt|bmv|cell|monitor", owner) for owner in owners)
-        if len(best) == 1 and (role != "temperature_c" or ours):
+        common = role in ("temperature_c", *BMS_FIELDS) and role not in CELL_EXTREMES
+        if len(best) == 1 and (ours or not common):
             pieced.columns[role] = best[0]
     return pieced
 

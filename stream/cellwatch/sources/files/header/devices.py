@@ -9,13 +9,16 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+from cellwatch.config.input import BMS_FIELDS
 from cellwatch.sources.files.header.layout import CURRENT_ROLES
 from cellwatch.sources.files.header.names import NAMES, NEED_A_UNIT, OTHER_NAMES, UNITS, Name
 
 Found = tuple[int, str | None]  # a column's index, and the unit that its name states
 
-_ROLES = (*CURRENT_ROLES, "voltage_v", "ambient_c", "temperature_c", "soc")
-_KEYS = {role: [*NAMES.get(role, ()), *OTHER_NAMES.get(role, ())] for role in _ROLES}
+_ROLES = (*CURRENT_ROLES, "voltage_v", "ambient_c", "temperature_c")
+_KEYS = {
+    role: [*NAMES.get(role, ()), *OTHER_NAMES.get(role, ())] for role in (*_ROLES, *BMS_FIELDS)
+}
 
 _BATTERY = r"batt|bms|shunt|akku|电池|\b(?:bat|bmv|pack|bank|cell|string|rack)\b"
 _OTHER_DEVICE = (
@@ -26,6 +29,7 @@ _OTHER_DEVICE = (
 _NO_READING = (
     r"highest|lowest|average|delta|diff|limit|balanc|resist|protect|alarm|warn|target|nominal|"
     r"rated|request|allowed|recover|trigger|thresh|cutoff|float|absorption|midpoint|offset|最|均|差|"
+    r"reference|history|"
     r"\b(?:max|min|avg|ave|high|low|over|under|ocv|open|mos|fet|pcb|board|wire|bal|res|tube|set)"
     r"(?:imum|fet|cell|point)?\b"
 )
@@ -111,12 +115,12 @@ def family_of(device: tuple[str, ...] | None, found: list[Family]) -> Family | N
     return Family((), False, [member for family in modules for member in family.members])
 
 
-def devices(names: Sequence[Name]) -> list[Device]:
+def devices(names: Sequence[Name], roles: Sequence[str] = _ROLES) -> list[Device]:
     """Each device that may be a battery or its monitor, with its columns."""
     found: dict[tuple[str, ...], Device] = {}
     order: dict[tuple[tuple[str, ...], str], int] = {}
     for index, name in enumerate(names):
-        for role, key, words, unit in _quantities(name):
+        for role, key, words, unit in _quantities(name, roles):
             owner = " ".join(words)
             rank = _rank(owner)
             if re.search(_BATTERY, key):
@@ -135,7 +139,9 @@ def devices(names: Sequence[Name]) -> list[Device]:
     return list(found.values())
 
 
-def _quantities(name: Name) -> Iterator[tuple[str, str, list[str], str | None]]:
+def _quantities(
+    name: Name, roles: Sequence[str]
+) -> Iterator[tuple[str, str, list[str], str | None]]:
     """(role, known name, the device's words, unit) for each way to read it, longest first."""
     words, bracketed = name.parts
     after: list[str] = []  # "Current 2", "voltage_bat1"
@@ -146,7 +152,7 @@ def _quantities(name: Name) -> Iterator[tuple[str, str, list[str], str | None]]:
     cuts = [(words[:k], words[k:]) for k in range(len(words))]
     cuts += [([*words[:-1], w[:k]], [w[k:]]) for w in words[-1:] for k in range(2, len(w) - 3)]
     for before, rest in cuts:
-        for role in _ROLES:
+        for role in roles:
             if after and role == "temperature_c" and not _rank(" ".join(after)) > 1:
                 continue  # a probe's number
             for key, unit in ("".join(rest), bracketed), ("".join(rest[:-1]), rest[-1]):

@@ -77,10 +77,12 @@ class Layout:
         """With the unit that its name states, or else the source's, or else the settings'."""
         quantity = QUANTITIES.get(role, "")
         setting = f"{quantity}_unit"
+        if role.startswith("cell_voltage") and settings.cell_voltage_unit:
+            setting = "cell_voltage_unit"
         if stated is not None or setting not in InputSettings.model_fields:
             return Column(index, stated or {"power": "W", "charge": "Ah"}.get(quantity, ""))
         if setting in settings.model_fields_set and not self.cycler:
             return Column(index, getattr(settings, setting))
         if self.source and quantity in self.source.units:
             return Column(index, self.source.units[quantity])
-        return Column(index, InputSettings.model_fields[setting].default, stated=False)
+        return Column(index, InputSettings.model_fields[f"{quantity}_unit"].default, stated=False)

@@ -5,12 +5,21 @@ import tomllib
 import unicodedata
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from itertools import product
 from pathlib import Path
 
 _KNOWN = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+
+
+def _spelled_out(patterns: list[str]) -> list[str]:
+    """Each with every choice from its braces."""
+    choices = ([part.split(",") for part in re.split("[{}]", each)] for each in patterns)
+    return ["".join(parts) for each in choices for parts in product(*each)]
+
+
 NAMES: dict[str, list[str]] = _KNOWN["names"]
-OTHER_NAMES: dict[str, list[str]] = _KNOWN["other_names"]
-NEED_A_UNIT: set[str] = set(_KNOWN["need_a_unit"])
+OTHER_NAMES = {role: _spelled_out(names) for role, names in _KNOWN["other_names"].items()}
+NEED_A_UNIT = set(_spelled_out(_KNOWN["need_a_unit"]))
 IMPLIED_UNITS: dict[str, str] = _KNOWN["implied_units"]
 ONE_VALUE_A_ROW: dict[str, list[str]] = _KNOWN["one_value_a_row"]
 ID_NAMES = {kind + end for kind in _KNOWN["ids"]["kinds"] for end in _KNOWN["ids"]["endings"]} - {

@@ -7,16 +7,25 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from cellwatch.config.input import BMS_FIELDS
 from cellwatch.config.mqtt import Source
 from cellwatch.sources.gateways.mqtt.groups import Groups
 from cellwatch.sources.gateways.mqtt.routes import HEARTBEAT, Route
 from cellwatch.sources.gateways.mqtt.spool import Arrival
 from cellwatch.wire.rejected import quoted
+from cellwatch.wire.units import convert
+from cellwatch.wire.values import parse_number
 
 log = logging.getLogger(__name__)
 
 Slot = tuple[str, int | None]  # a field, and the number of its cell or probe
-_CELLS, _CURRENT = "cell_voltages_v", "current_a"
+# Whether a device has been followed cell by cell so far, or None if it is new.
+Followed = Callable[[str], bool | None]
+_CELLS, _TOTAL, _CURRENT = "cell_voltages_v", "voltage_v", "current_a"
+_DECIDING_S = 5.0  # a Venus that is woken sends all that it has within a few seconds
+_SUM_TOLERANCE = 0.15  # of the total: a cell may be unread, but not half of them
 _UNCHANGED_S = 45.0  # with no reading, before a heartbeat repeats the last
 
 
@@ -42,6 +51,10 @@ class _Device:
     burst: _Burst | None = None
     held: list[Document] | None = None  # its first readings, until all its cells are known
     warned: bool = False
+    voltage: str | None = None  # the field that is followed, once that is decided
+
+    def ignores(self, role: str) -> bool:
+        return role in (_CELLS, _TOTAL) and self.voltage not in (role, None)
 
 
 @dataclass
@@ -70,14 +83,16 @@ class Joiner:
     of them. Pairing it with the cells of the poll before would hide every step of the voltage.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, followed: Followed | None = None) -> None:
+        self._followed = followed if source.is_undecided() else None
         self._source, self._expire_s = source, source.expire_s or math.inf
         self._polled = source.wait_s > 0 and source.voltage_field() == _CELLS
         self._devices: dict[str, _Device] = {}
         self._joining = _Timers(source.join_s or 0, self._end)
         self._waiting = _Timers(source.wait_s, self._end)
         self._new = _Timers(source.wait_s, self._release)
-        self._timers = self._joining, self._waiting, self._new
+        self._deciding = _Timers(_DECIDING_S, self._decide)
+        self._timers = self._joining, self._waiting, self._new, self._deciding
         self._swept = 0.0
         self.groups = Groups()
 
@@ -87,6 +102,8 @@ class Joiner:
         slot = role, route.number
         readings = self.due(now)
         device = self._device(name, now)
+        if device.ignores(role):
+            return readings
         if role == HEARTBEAT:
             # Not sooner, since it may come some seconds ahead of the values that have changed.
             quiet = not device.burst and abs(now - device.since) >= _UNCHANGED_S
@@ -101,6 +118,8 @@ class Joiner:
         device.values[slot] = now, value
         # A retained value may be of any age. A poll's temperature may take yet another read.
         if arrival.retained or (self._polled and role not in (_CURRENT, _CELLS)):
+            return readings
+        if role in BMS_FIELDS:  # it goes with the next reading, and neither starts nor ends one
             return readings
         device.burst = device.burst or _Burst(arrival)
         device.burst.slots.add(slot)
@@ -131,6 +150,10 @@ class Joiner:
             self._devices[name] = _Device(since=now, heard=now, held=[] if self._polled else None)
             if self._polled:
                 self._new.started[name] = now
+            if not self._followed:
+                self._devices[name].voltage = self._source.voltage_field()
+            elif (by_cell := self._followed(name)) is not None:
+                self._devices[name].voltage = _CELLS if by_cell else _TOTAL
         device = self._devices[name]
         if now - device.heard >= self._source.wait_s:
             device.back = now
@@ -151,7 +174,7 @@ class Joiner:
         self._joining.started.pop(name, None)
         self._waiting.started.pop(name, None)
         document = self._document(device, first.time)
-        if lacking := [r for r in (self._source.voltage_field(), _CURRENT) if r not in document]:
+        if lacking := [r for r in (device.voltage or _TOTAL, _CURRENT) if r not in document]:
             self._mention(name, device, lacking[0], first.time)
             return
         if self._polled and self._in_doubt(device, now):
@@ -159,6 +182,8 @@ class Joiner:
         device.since, device.warned = first.time, False
         if self._polled:
             self.groups.compare(name, _cells(document), new=device.held is not None)
+        if device.voltage is None and device.held is None:
+            device.held, self._deciding.started[name] = [], now
         if device.held is not None:
             device.held.append(Document(document, name, first))
         elif not self.groups.leaves_out(name):
@@ -184,6 +209,24 @@ class Joiner:
             cells = len(_cells(held[-1].document))
             yield from (reading for reading in held if len(_cells(reading.document)) >= cells)
 
+    def _decide(self, name: str, now: float) -> Iterator[Document]:
+        """A new device is followed cell by cell if it has sent cells that make up its total."""
+        device, source = self._devices[name], self._source
+        held, device.held = device.held or [], None
+        latest = held[-1].document | self._document(device, now)
+        cells = np.array(list(map(parse_number, _cells(latest))))
+        cells_v = convert(
+            cells[np.isfinite(cells)], source.cell_voltage_unit or source.voltage_unit
+        )
+        total_v = convert(np.array([parse_number(latest[_TOTAL])]), source.voltage_unit).item()
+        by_cell = len(cells_v) > 1 and abs(cells_v.sum() - total_v) < _SUM_TOLERANCE * total_v
+        device.voltage = _CELLS if by_cell else _TOTAL
+        device.values = {k: v for k, v in device.values.items() if not device.ignores(k[0])}
+        for reading in held:
+            if not by_cell or len(_cells(reading.document)) == len(cells):
+                kept = {k: v for k, v in reading.document.items() if not device.ignores(k)}
+                yield reading._replace(document=kept)
+
     def _document(self, device: _Device, time: float) -> dict[str, Any]:
         document: dict[str, Any] = {}
         numbered: dict[str, dict[str, Any]] = {}
@@ -205,7 +248,7 @@ class Joiner:
 
 def _cells(document: dict[str, Any]) -> list[Any]:
     """The cell voltages in order, where they came one a topic."""
-    cells = document[_CELLS]
+    cells = document.get(_CELLS)
     if not isinstance(cells, dict):
         return []
     return [cells[number] for number in sorted(cells, key=lambda text: (len(text), text))]

@@ -19,9 +19,11 @@ SERIAL = "system/0/Serial"  # the one topic that a sleeping Venus sends
 class Listener(Connection):
     """Keeps a persistent session, and acknowledges a message only when it is in the spool."""
 
+    deciding = False  # for each device, whether to follow its cells or its total
+
     def __init__(self, mqtt: MqttSettings, client_id: str, spool: Spool, max_bytes: int) -> None:
         self._mqtt, self._spool, self._max_bytes = mqtt, spool, max_bytes
-        self._routes = Routes(mqtt.sources)
+        self._routes = Routes(mqtt.sources, deciding=self.deciding)
         venus = ["/".join(s.topic.split("/")[:2]) for s in mqtt.sources if _is_venus(s)]
         self._serials = [f"{root}/{SERIAL}" for root in dict.fromkeys(venus)]
         super().__init__(mqtt, client_id, self._routes.filters + self._serials, persistent=True)

@@ -19,7 +19,8 @@ class Route(NamedTuple):
 
 
 class Routes:
-    def __init__(self, sources: Sequence[Source]) -> None:
+    def __init__(self, sources: Sequence[Source], *, deciding: bool = False) -> None:
+        """With `deciding`, a source that is undecided gives both its total and its cells."""
         self._sources = sources
         self._patterns: list[tuple[re.Pattern[str], int, str | None]] = []
         self.filters: list[str] = []
@@ -29,7 +30,7 @@ class Routes:
                 continue
             unused = {"voltage_v", "cell_voltages_v"} - {source.voltage_field()}
             for field, below in source.fields.items():
-                if field not in unused:
+                if field not in unused or (deciding and source.is_undecided()):
                     levels = ("+" if "*" in level else level for level in below.split("/"))
                     numbered = re.escape(below).replace(r"\*", r"(?P<number>[0-9]{1,9})")
                     pattern = f"{_device(source.topic)}/{numbered}"

@@ -12,7 +12,7 @@ from cellwatch.config.input import Dialect, InputSettings
 from cellwatch.config.mqtt import Source
 from cellwatch.model.reading import Readings
 from cellwatch.model.records import Record
-from cellwatch.sources.gateways.mqtt.join import Document, Joiner
+from cellwatch.sources.gateways.mqtt.join import Document, Followed, Joiner
 from cellwatch.sources.gateways.mqtt.pace import Pace
 from cellwatch.sources.gateways.mqtt.routes import Route, Routes
 from cellwatch.sources.gateways.mqtt.spool import Arrival
@@ -27,9 +27,12 @@ _INPUT_ADVICE = re.compile(r"\bset input\.(fields\.\w+|time_unit = \"\w+\")")
 
 
 class Translator:
-    def __init__(self, sources: Sequence[Source], settings: InputSettings) -> None:
-        self._routes = Routes(sources)
-        self._lanes = [_Lane(source, settings) for source in sources]
+    def __init__(
+        self, sources: Sequence[Source], settings: InputSettings, followed: Followed | None = None
+    ) -> None:
+        """Only a caller that knows what is `followed` can take up cells and change no id."""
+        self._routes = Routes(sources, deciding=followed is not None)
+        self._lanes = [_Lane(source, settings, followed) for source in sources]
 
     def resume(self, arrivals_after: Callable[[int], Sequence[Arrival]], now: float) -> None:
         """Go over the arrivals that were dealt with by `now`, to hold the values it held then."""
@@ -62,10 +65,10 @@ class Translator:
 class _Lane:
     """All that belongs to one source."""
 
-    def __init__(self, source: Source, settings: InputSettings) -> None:
+    def __init__(self, source: Source, settings: InputSettings, followed: Followed | None) -> None:
         self._source, self._settings = source, dialect_of(source, settings)
         self._decoder = Decoder(self._settings)
-        self.joiner = Joiner(source)
+        self.joiner = Joiner(source, followed)
         self._metrics = Metrics(source, self._settings)
         self._pace = Pace(source.preset)
         self._with_cells: set[str] = set()

@@ -4,6 +4,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from cellwatch.config.input import BMS_FIELDS, CELL_EXTREMES
+from cellwatch.sources.files.header.devices import devices
+from cellwatch.sources.files.header.names import name_of
+
 _OF_PACK = r"(?:(?:pack|batt?(?:ery)?|total|bms)_?)?"
 _CELL = r"_?(?:v|volts?|voltages?)?_?"
 _NAMES = {
@@ -15,6 +19,7 @@ _NAMES = {
 }
 _OF_BATTERIES = re.compile(r"batt|bms|cell|pack|soc|voltage_v|modbus", re.IGNORECASE)
 _DEEPEST = 4
+_NONE = 65535  # what a BMS sends for no value
 _SURELY_MV = 1500  # no cell and no pack has so many volts
 
 
@@ -39,6 +44,18 @@ def guess(message: dict[str, Any], topic: str) -> dict[str, Any] | None:
         found["voltage_unit"] = "mV"
     if re.search(r"(?:[^a-zA-Z]ma|mA)\W*$", fields.get("current_a", "")):
         found["current_unit"] = "mA"
+    lone = [(path, value) for path, value, several in leaves if not several]
+    # A BMS's figures go by the same names as in a file's header.
+    for device in sorted(devices([name_of(p) for p, _ in lone], BMS_FIELDS), key=lambda d: d.rank):
+        for field, (k, _) in device.columns.items():
+            fields[field], values[field] = lone[k]
+    in_mv = [
+        values[field] > _SURELY_MV for field in CELL_EXTREMES if 0 < values.get(field, 0) < _NONE
+    ]
+    if in_mv and voltage == "voltage_v" and in_mv[0] != ("voltage_unit" in found):
+        found["cell_voltage_unit"] = "mV" if in_mv[0] else "V"
+    if 0 < values.get("bms_soc_pct", 0) < 1:
+        found["soc_unit"] = "fraction"
     if renamed := {field: path for field, path in fields.items() if path != field}:
         found["fields"] = renamed
     return found

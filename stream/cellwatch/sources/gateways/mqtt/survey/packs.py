@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from paho.mqtt.client import topic_matches_sub
 
-from cellwatch.config.input import InputSettings
+from cellwatch.config.input import BMS_FIELDS, InputSettings
 from cellwatch.config.mqtt import Source
 from cellwatch.model.reading import Readings
+from cellwatch.sources.chemistry import Guess, guess
 from cellwatch.sources.gateways.mqtt.routes import Routes
 from cellwatch.sources.gateways.mqtt.spool import Arrival
 from cellwatch.sources.gateways.mqtt.survey.listen import Heard
@@ -35,6 +36,8 @@ class Pack:
     step_s: float | None  # None with one reading
     missing: list[str]
     steps: Counter[bool]  # of the current, by whether the voltage went the way that it should
+    figures: list[str]  # which of the BMS's it sends
+    guess: Guess
     retained: bool = False  # and nothing new came
     capacity_ah: float | None = None
 
@@ -156,6 +159,8 @@ def _pack(name: str, its: Readings) -> Pack:
         float(np.median(np.diff(readings["time"]))) if len(readings) > 1 else None,
         missing,
         _steps(volts[sound], readings["current_a"][sound]),
+        [name for name in BMS_FIELDS if np.isfinite(rows[name]).any()],
+        guess(readings),
     )
 
 

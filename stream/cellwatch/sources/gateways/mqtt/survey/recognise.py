@@ -67,7 +67,9 @@ def _values(name: str, topics: Topics, scope: str) -> Iterator[Table]:
             for root in members:
                 if root not in with_cells and (route := routes.find(root + endings[1])):
                     yield base | {"topic": root, "id": route.device, "per_cell": False}
-        yield table | ({"per_cell": per_cell} if per_cell != PRESETS[name]["per_cell"] else {})
+        yield table | (
+            {"per_cell": per_cell} if per_cell != PRESETS[name].get("per_cell", False) else {}
+        )
 
 
 def _place(name: str, root: str, scope: str) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """What was heard and what to set, as a settings file whose comments are the findings."""
 
 import glob
-import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -20,7 +19,6 @@ _MOST_PACKS = 30  # of one gateway
 _MOST_OTHERS = 12
 _KEEPALIVE_ROOT = "R"  # we hear our own requests to a Venus
 _MOST_CELL_V = 5
-_LFP_V = (3.1, 3.5)  # where it spends nearly all its time, and the others hardly any
 _OPEN_SIGN = ("batmon-ha", "json", "telegraf", "values")
 _CONNECTION = ("tls", "fingerprint", "server_name", "ca_file", "cert_file", "key_file", "username")
 
@@ -96,7 +94,8 @@ def _described(pack: Pack) -> str:
     else:
         pace = f"a reading every {round(pack.step_s, 1 if pack.step_s > 1 else 2):g} s"
     missing = f" Missing: {', '.join(pack.missing[:_MOST_OTHERS])}." if pack.missing else ""
-    return f"{quoted(pack.id)}: {what}, {pace}.{missing}"
+    figures = f" From the BMS it has {', '.join(pack.figures)}." * bool(pack.figures)
+    return f"{quoted(pack.id)}: {what}, {pace}.{missing}{figures}"
 
 
 def _of_sign(gateway: Gateway) -> Iterator[str]:
@@ -137,14 +136,25 @@ def _connection(mqtt: MqttSettings) -> list[str]:
 
 def _cells(pack: Pack) -> list[str]:
     lines = _pairs({"match": glob.escape(pack.id) + "/*" * bool(pack.cells)})
-    series = 1
-    if not pack.cells and _MOST_CELL_V < pack.voltage_v < 1500:
-        usual = [n for n in (4, 8, 16, 15) if _LFP_V[0] < pack.voltage_v / n < _LFP_V[1]]
-        series = usual[0] if usual else round(pack.voltage_v / 3.8)
-        lines.append(f"series_cells = {series}  # a guess from {pack.voltage_v:.1f} V: check it")
-    if math.isfinite(cell_v := pack.voltage_v / series):
-        profile = "generic-lfp" if _LFP_V[0] < cell_v < _LFP_V[1] else "generic-nmc"
-        lines.append(f'profile = "{profile}"  # a guess from {cell_v:.2f} V a cell: check it')
+    guess = pack.guess
+    lines += _said(guess.sentence())
+    likely = guess.likely if guess.likely and guess.likely.profile else None
+    if not pack.cells and pack.voltage_v > _MOST_CELL_V:
+        if guess.series:
+            lines.append(f"series_cells = {guess.series}  # from the cells' extremes: check it")
+        elif likely:
+            series = guess.fits[likely][0]
+            lines.append(
+                f"series_cells = {series}  # a guess from {pack.voltage_v:.1f} V: check it"
+            )
+        else:
+            lines.append("# series_cells = 16  # needed: put in the pack's own")
+    if likely:
+        lines.append(f'profile = "{likely.profile}"  # a guess: check it')
+    else:
+        lines.append('# profile = "NAME"  # needed, if it is a lithium battery')
+    if guess.full_v:
+        lines.append(f"full_v = {guess.full_v:g}  # its cells rest above 4.25 V: check it")
     if pack.capacity_ah:
         return [*lines, f"capacity_ah = {pack.capacity_ah:g}  # as the gateway gives it"]
     return [*lines, "# capacity_ah = 100  # needed: put in the pack's own, and remove the first #"]

@@ -48,7 +48,7 @@ def test_without_references_each_run_out_is_scored_once(fortnight, tmp_path):
     table, truth = fortnight
     scores, said, _ = validate(tmp_path, table.filter(regex="^(?!reference)"))
     assert f"charge was counted back: {len(truth.run_outs)}." in said
-    assert f"Discharges that ran out: {len(truth.run_outs)}." in said
+    assert f"Discharges that reached the cut-off: {len(truth.run_outs)}." in said
     headline = {key: methods.get("headline") for key, methods in scores.items()}
     assert headline["pack_soc"]["rmse_pct"] < 5 and headline["pack_energy"]["rmse_pct"] < 5
     assert headline["pack_capacity"]["last_error_pct"] < 5
@@ -60,7 +60,7 @@ def test_a_pack_that_never_ran_out_is_told_what_it_lacks(fortnight, tmp_path):
     table = fortnight[0].filter(regex="^(?!reference)")[:200]
     scores, said, code = validate(tmp_path, table, words=["--max=soc.rmse_pct=100"])
     assert code == 1 and not any(scores[key] for key in scores if key.startswith("pack_"))
-    assert "no reference_soc column, and no pack ran out" in said
+    assert "no reference_soc column, and no battery ran out" in said
 
 
 def test_a_lone_cell_beside_a_pack_keeps_its_own_scores(fortnight, tmp_path):
@@ -77,3 +77,14 @@ def test_an_unread_cell_is_not_a_run_out(fortnight, tmp_path):
     broken = np.arange(len(table)) % 500 == 7
     table = table.assign(cell_voltages_v3=np.where(broken, 0.0, table.cell_voltages_v3))
     assert f"Run-outs: {len(truth.run_outs)}." in validate(tmp_path, table)[1]
+
+
+def test_a_string_is_scored_once_as_a_pack_and_limits_on_a_cell_still_apply(fortnight, tmp_path):
+    table = fortnight[0]
+    total_v = table.filter(like="cell_voltages_v").sum(axis=1)
+    string = table.filter(regex="time|current|reference").assign(cell_id="s", voltage_v=total_v)
+    words = ["--series-cells=3", "--max=soc.rmse_pct=50", "--max=pack_capacity.rmse_pct=50"]
+    scores, said, code = validate(tmp_path, string, words=words)
+    assert code == 0 and scores["soc"] == scores["pack_soc"] and "pack_limiting_cell" not in scores
+    for reference in "reference_soc", "reference_capacity_ah":
+        assert said.count(f"set against {reference}: {len(table):,}.") == 1
